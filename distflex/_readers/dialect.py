@@ -1,0 +1,173 @@
+"""Split a text table into rows of cells: find its comments and its delimiter."""
+
+import csv
+import re
+from dataclasses import dataclass
+
+from .faults import Unusable
+from .numerals import is_missing, is_number, is_word
+
+SPACES = " "
+"""The delimiter that stands for any run of white space."""
+
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+_QUOTED = re.compile(r'"[^"]*"')
+_REMARK = re.compile(r"((?:^|[,;\s])[-+]?[\d.]+(?:[eEdD][-+]?\d+)?)\s+[#%!]\s[^\"]*$")
+_DECIMAL = re.compile(r"[-+−]?\d+,\d+(?:[eEdD][-+−]?\d+)?")
+_WORD = re.compile(
+    r'"((?:[^"]|"")*)"(?!\S)'  # quoted
+    r"|(\d{4}-\d\d-\d\d \d\d?:\d\d\S*"  # a date with its time
+    r"|\S+(?: (?:\([^)]*\)|\[[^]]*\])(?!\S))?)"  # a word, perhaps with units
+)
+_SAMPLE = 200
+
+
+@dataclass(frozen=True)
+class Row:
+    """The trimmed cells of a line."""
+
+    line: int
+    cells: list[str]
+
+    @property
+    def used(self) -> int:
+        """The number of cells, without the empty ones at the end."""
+        count = len(self.cells)
+        while count and not self.cells[count - 1]:
+            count -= 1
+        return count
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A file's rows without comments and empty rows, and the last comment above them."""
+
+    rows: list[Row]
+    delimiter: str | None
+    comment: list[str]
+
+
+def split_text(text: str) -> Sheet:
+    """Split a table. Its delimiter is None if it has one column."""
+    lines: list[tuple[int, str]] = []
+    declared, comment, quoted = None, "", False
+    for number, line in enumerate(text.split("\n"), 1):
+        bare = line.strip()
+        if quoted:  # a quoted cell goes on in this line
+            lines[-1] = (lines[-1][0], f"{lines[-1][1]}\n{line}")
+            quoted = line.count('"') % 2 == 0
+        elif not lines and (match := _DECLARATION.fullmatch(line.strip(" "))):
+            declared = match[1]
+        elif _is_comment(bare):
+            comment = comment if lines else bare.lstrip("#%!/ ")
+        elif bare.strip(",; \t") and not re.fullmatch(r'""([,;\t]"")+', bare):
+            lines.append((number, _REMARK.sub(r"\1", line) if re.search("[#%!]", line) else line))
+            quoted = line.count('"') % 2 == 1 and bool(re.search(r'(^|[,;\t]) *"', line))
+    if quoted:
+        raise Unusable(f"has a quote in line {lines[-1][0]} that is never closed; close it")
+    if not lines:
+        raise Unusable("has no rows of data; copy or write the file again")
+    delimiter = declared or _delimiter([line for _, line in lines], comment)
+    rows = [Row(number, _split(line, delimiter)) for number, line in lines]
+    return Sheet(rows, delimiter, _split(comment, delimiter))
+
+
+def _is_comment(line: str) -> bool:
+    if not line.startswith(("#", "%", "!", "//")):
+        return False
+    return not is_missing(re.split(r"[,;|\s]", line, maxsplit=1)[0])  # #N/A is a value
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        line = line.strip()
+        return [line[1:-1].replace('""', '"').strip() if re.fullmatch(r'(?s)".*"', line) else line]
+    if delimiter == SPACES:
+        if not re.search(r'["(\[:]', line):
+            return line.split()
+        return [word or inner.replace('""', '"').strip() for inner, word in _WORD.findall(line)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _delimiter(lines: list[str], comment: str) -> str | None:
+    if len(lines) > 2 * _SAMPLE:
+        lines = lines[:_SAMPLE] + lines[-_SAMPLE:]
+    start = _first_data_line(lines)
+    above = lines[start - 1] if start else ""
+    data = [_QUOTED.sub("x", line) for line in lines[start:]]
+    for delimiter in ";\t|":
+        # A tab that only pads a line, or follows a comma, separates nothing.
+        if delimiter == "\t" and not any(
+            re.search(r"[^,\s] *\t\s*\S", line) for line in (above, *data)
+        ):
+            continue
+        if 2 * sum(delimiter in line for line in data) > len(data):
+            return delimiter
+    if _commas_separate(data, _QUOTED.sub("x", above), comment):
+        return ","
+    return SPACES if _spaces_separate(lines[start:], above) else None
+
+
+def _first_data_line(lines: list[str]) -> int:
+    """Roughly where titles and header end: at the first line with numbers and few enough words."""
+
+    def census(line: str) -> tuple[bool, int]:
+        tokens = [token.strip('"') for token in re.split(r"[\s,;|]+", line[:2000])]
+        return any(map(is_number, tokens)), sum(map(is_word, tokens))
+
+    counts = [census(line) for line in lines]
+    later = counts[len(counts) // 2 + (len(counts) > 2) :]
+    most = max(words for _, words in later)
+    if not any(numeric for numeric, _ in later):
+        most = max(words for _, words in counts[-1:])
+        return next(i for i, (_, words) in enumerate(counts) if words <= most) if most == 0 else 0
+    for i, (numeric, words) in enumerate(counts):
+        if (numeric or not words) and words <= most:
+            return i
+    return 0
+
+
+def _commas_separate(data: list[str], above: str, comment: str) -> bool:
+    """Tell commas between cells from commas within numbers."""
+    with_comma = [line for line in data if "," in line]
+    if not with_comma:
+        return False
+    tokens = [token for line in with_comma for token in line.split() if "," in token]
+    if "," in above:
+        # The line above could be a title. It is a header if it has as many commas as the data.
+        if above.rstrip(", ").count(",") == with_comma[0].rstrip(", ").count(","):
+            return True
+    elif above and all(map(is_number, tokens)):
+        return False
+    if not all(_DECIMAL.fullmatch(token) for token in tokens):
+        numeric = any(is_number(cell.strip()) for line in with_comma for cell in line.split(","))
+        return numeric or 2 * len(with_comma) > len(data)
+    if len(with_comma) < len(data) or any(len(line.split()) > 1 for line in data):
+        return False
+    if any(re.search(r",0\d|,\d+[eEdD]", token) for token in tokens):
+        return False
+    if comment.count(",") == 1:
+        return True
+    raise Unusable(
+        f"is ambiguous: {tokens[0]!r} could be one number with a decimal comma, or two numbers; "
+        "add a header line, or write decimal points"
+    )
+
+
+def _spaces_separate(data: list[str], above: str) -> bool:
+    """Tell spaces between cells from spaces within the cells of one column."""
+    rows = [_split(line, SPACES) for line in data]
+    wide = [row for row in rows if len(row) > 1]
+    if 2 * len(wide) < len(rows):
+        return False
+    header = _split(above, SPACES)
+    if len(header) == 1 and all(is_number(line.strip()) for line in data):  # as in 1 883.7
+        return False
+    if any(not any(map(is_word, row)) or sum(map(is_number, row)) > 1 for row in wide):
+        return True
+    if len(header) > 1:
+        return any(len(row) == len(header) for row in wide)
+    return any(is_number(row[-1]) and row[0][:1].isdigit() for row in wide)

@@ -1,0 +1,66 @@
+"""Turn whatever goes wrong in a file into one `InputError`."""
+
+import stat
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import InputError
+
+
+class Damaged(Exception):
+    """The bytes contradict their format. `reading` adds the file's name and the remedy."""
+
+
+class Unusable(Exception):
+    """The file is whole but cannot serve. The text follows its name and includes the remedy."""
+
+
+def not_real(kind: str) -> Unusable:
+    """The refusal of a variable that holds `kind`, such as "complex numbers"."""
+    return Unusable(f"holds {kind}; save the values as a plain array of real numbers")
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Silence the libraries' warnings, and report any failure as a fault of the file `name`."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Unusable as error:
+        raise InputError(f"{name} {error}") from None
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{name} does not exist; check the path") from None
+    except PermissionError:
+        raise InputError(f"{name} cannot be read: permission denied; get read access") from None
+    except MemoryError:
+        raise InputError(
+            f"{name} does not fit in memory; use more ranks, or a sparse or binary format"
+        ) from None
+    except ImportError as error:
+        raise InputError(f"{name} needs a missing package ({error}); install it") from error
+    except Exception as error:  # The libraries raise almost any type for damaged bytes.
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{name} is cut off or damaged ({cause}); copy or write the file again"
+        ) from error
+
+
+def file_size(path: Path) -> int:
+    """The size in bytes of a regular file."""
+    status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise Unusable("is a directory; name a file in it")
+    if not stat.S_ISREG(status.st_mode):
+        raise Unusable("is a pipe or device; save its contents to a file")
+    return status.st_size
+
+
+def require_bytes(needed: int, present: int) -> None:
+    """Refuse a header that promises more than the file holds."""
+    if not 0 <= needed <= present:
+        raise Damaged(f"its header calls for {needed:,} bytes but there are {present:,}")

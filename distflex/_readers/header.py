@@ -1,0 +1,166 @@
+"""Find the header and the data among a table's rows."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from .dialect import SPACES, Row, Sheet
+from .faults import Unusable
+from .names import column_key
+from .numerals import is_missing, is_number, is_word
+
+LABEL_NAMES = frozenset(
+    [
+        "region",
+        "regions",
+        "label",
+        "labels",
+        "name",
+        "names",
+        "zone",
+        "country",
+        "group",
+        "groups",
+        "basin",
+        "biome",
+        "id",
+        "mask",
+        "region_id",
+        "region_name",
+    ]
+)
+_KNOWN_NAMES = LABEL_NAMES | {"lat", "lon", "area", "time", "date", "value", "values", "sigma"}
+_UNIT = re.compile(r"\(.*\)|\[.*\]|[-=]*|°.?|deg\w*|pp[mbt]v?|km2|km²|m2|m²|utc", re.IGNORECASE)
+_MISTYPED = re.compile(r"[-+−<>~$]*[.,]?\d\S*")
+_NAME = re.compile(r"[^\W\d]\S*")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows of equal width. Without a header, `names` is empty or comes from a comment."""
+
+    names: list[str]
+    rows: list[Row]
+    has_header: bool
+
+
+def find_layout(sheet: Sheet) -> Layout:
+    """Drop titles, a row of units and an index column, and check that the rest is rectangular."""
+    rows = sheet.rows
+    later = rows[len(rows) // 2 + (len(rows) > 2) :][-200:]
+    length = Counter(len(row.cells) for row in reversed(later)).most_common(1)[0][0]
+    later = [row for row in later if len(row.cells) == length]
+    width = max(1, *(row.used for row in later))
+    numeric = [i for i in range(width) if _is_numeric([row.cells[i] for row in later])]
+    if numeric:
+        start = next((i for i, row in enumerate(rows) if _is_data(row, numeric, sheet)), 0)
+        if _is_index_header(rows[start:]):
+            start += 1
+        header, start = _header_above(sheet, start, width, length)
+    else:
+        fitting = [i for i, row in enumerate(rows[:10]) if _fits(row, width, length)] or [0]
+        start = next((i for i in fitting if _has_known_name(rows[i])), fitting[0]) + 1
+        header = rows[start - 1]
+    data = rows[start:]
+    if not data:
+        raise Unusable("has a header but no rows of data; copy or write the file again")
+    if header:
+        width = max(width, header.used)
+    else:
+        width = max(width, *(row.used if len(row.cells) == length else 0 for row in data))
+    for row in data:
+        if len(row.cells) < width or row.used > width:
+            raise _ragged(row, width)
+    if header is None:
+        named = len(sheet.comment) == width and all(map(is_word, sheet.comment))
+        return Layout(sheet.comment if named else [], _columns(data, 0, width), False)
+    names = header.cells[:width]
+    first = int(width > 1 and names[0] in ("", "Unnamed: 0") and _counts_rows(data))
+    return Layout(names[first:], _columns(data, first, width), True)
+
+
+def _columns(rows: list[Row], start: int, stop: int) -> list[Row]:
+    if start == 0 and all(len(row.cells) == stop for row in rows):
+        return rows
+    return [Row(row.line, row.cells[start:stop]) for row in rows]
+
+
+def _ragged(row: Row, width: int) -> Unusable:
+    return Unusable(
+        f"has {len(row.cells)} cells in line {row.line} where other lines have {width}; "
+        "give each row one cell per column (NaN if missing), quote cells that hold the delimiter, "
+        "and begin notes with #"
+    )
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    present = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(map(is_number, present)) >= len(present)
+
+
+def _has_known_name(row: Row) -> bool:
+    return any(column_key(cell) in _KNOWN_NAMES for cell in row.cells)
+
+
+def _is_data(row: Row, numeric: list[int], sheet: Sheet) -> bool:
+    """Whether a row is data, even faulty data, which must not be passed over as a title."""
+    cells = [row.cells[i] for i in numeric if i < len(row.cells)]
+    if not any(map(is_word, row.cells)):
+        return not all(re.fullmatch("-+", cell) for cell in row.cells) or len(row.cells) == 1
+    if not cells or any(is_word(cell) and not _MISTYPED.fullmatch(cell) for cell in cells):
+        return False
+    if sheet.delimiter == SPACES and len(row.cells) != len(sheet.rows[-1].cells):
+        return bool(_MISTYPED.fullmatch(row.cells[0]))
+    if _has_known_name(row) and row is sheet.rows[0]:  # such as "region,2014,2015"
+        return False
+    # Text beside empty cells is a padded title, unless it follows the header.
+    place = next(i for i, other in enumerate(sheet.rows) if other is row)
+    return any(cells) or any(other.used > 1 for other in sheet.rows[:place])
+
+
+def _counts_rows(rows: list[Row]) -> bool:
+    return all(row.cells[0].isdigit() for row in rows)
+
+
+def _is_index_header(rows: list[Row]) -> bool:
+    """Whether the first row is the ",0,1,2" that pandas writes above unnamed columns."""
+    cells = rows[0].cells
+    numbered = cells == ["", *map(str, range(len(cells) - 1))]
+    return numbered and len(cells) > 1 and len(rows) > 1 and _counts_rows(rows[1:])
+
+
+def _fits(row: Row, width: int, length: int) -> bool:
+    """Whether a row has the form of a header."""
+    return width <= len(row.cells) and row.used <= length and row.used >= min(width, 2)
+
+
+def _header_above(sheet: Sheet, start: int, width: int, length: int) -> tuple[Row | None, int]:
+    """The header, given where the numbers start, and the index of the first row of data."""
+    rows = sheet.rows
+    if start == 0:
+        return None, 0
+    last = rows[start - 1]
+    if start > 1 and _fits(rows[start - 2], width, length):
+        before = rows[start - 2]
+        if all(_UNIT.fullmatch(cell) or is_missing(cell) for cell in last.cells):
+            return before, start
+        plain = sheet.delimiter != SPACES and all(
+            _NAME.fullmatch(column_key(cell)) for cell in before.cells[: before.used]
+        )
+        adjacent = before.line + 1 == last.line
+        if not _has_known_name(last) and adjacent and (plain or _has_known_name(before)):
+            return before, start - 1  # `last` is a faulty row, and is reported when it is read
+    if _fits(last, width, length):
+        return last, start
+    if sheet.delimiter == SPACES:
+        numbers = [row.cells[0] for row in rows[start:]]
+        if last.used == width - 1 and numbers == [str(i + 1) for i in range(len(numbers))]:
+            return Row(last.line, ["", *last.cells]), start  # R leaves its row numbers unnamed
+        if not any(column_key(cell) in ("lat", "lon") for cell in last.cells):
+            return None, start
+    elif last.used < 2:
+        return None, start
+    raise Unusable(
+        f"has {last.used} names in line {last.line} but {length} cells in the rows below; give "
+        "each column one name, quote numbers with decimal commas, and begin titles with #"
+    )

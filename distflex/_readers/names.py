@@ -1,0 +1,98 @@
+"""Find the file and the variable or column that the user means."""
+
+import difflib
+import os
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..errors import InputError
+
+_UNITS = re.compile(r"\s*(?:\((.*)\)|\[(.*)\])$")
+_ALIASES = {"latitude": "lat", "longitude": "lon", "long": "lon", "lng": "lon"}
+
+
+def split_spec(spec: str, base: Path) -> tuple[Path, str | None]:
+    """Split "FILE" or "FILE:NAME". The longest FILE that exists wins, so both may hold colons."""
+    if not spec.strip() or "\0" in spec:
+        raise InputError(f"{spec!r} is not a file name; write FILE or FILE:NAME")
+    colons = [i for i, letter in enumerate(spec) if letter == ":" and i > 0]
+    for cut in [len(spec), *reversed(colons)]:
+        for file in (spec[:cut], spec[:cut].strip().replace("\\", "/")):
+            path = base / os.path.expanduser(file)
+            if os.path.exists(path):
+                return path, spec[cut + 1 :].strip() or None
+    after_drive = [i for i in colons if not (i == 1 and spec[2:3] in ("\\", "/"))]
+    cut = after_drive[-1] if after_drive else len(spec)
+    return base / os.path.expanduser(spec[:cut]), spec[cut + 1 :].strip() or None
+
+
+def column_key(name: str) -> str:
+    """A column's name without case, units or spelling: "Latitude (deg)" gives "lat"."""
+    name = " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
+    name = _UNITS.sub("", name) or name
+    return _ALIASES.get(name, name)
+
+
+def column_units(name: str) -> str | None:
+    """The units in a name such as "ch4 (ppb)"."""
+    match = _UNITS.search(name.strip())
+    return (match[1] or match[2]) if match else None
+
+
+def listing(names: Sequence[str]) -> str:
+    """Names for a message, shortened if there are very many."""
+    more = f" and {len(names) - 30} more" if len(names) > 30 else ""
+    return ", ".join(repr(name[:60]) for name in names[:30]) + more
+
+
+def not_found(path: Path, noun: str, wanted: str, names: Sequence[str]) -> InputError:
+    """The error for a wrong name, with the nearest right one."""
+    folded = {name.casefold(): name for name in names}
+    near = difflib.get_close_matches(wanted.casefold(), folded, n=1, cutoff=0.5)
+    hint = f"did you mean {folded[near[0]]!r}? It has" if near else "use one of"
+    return InputError(f"{path} has no {noun} {wanted!r}; {hint} {listing(names)}")
+
+
+@dataclass
+class Request:
+    """What to open. `files` collects the handles, which the resulting source then owns."""
+
+    path: Path
+    variable: str | None
+    labels: bool = False
+    files: ExitStack = field(default_factory=ExitStack)
+
+    @property
+    def name(self) -> str:
+        return f"{self.path}:{self.variable}" if self.variable else str(self.path)
+
+    def choose(self, kinds: dict[str, str]) -> str:
+        """Pick a variable. Each one's kind is "numbers", "text" or "other" (coordinates too)."""
+        names = list(kinds)
+        if not names:
+            raise InputError(f"{self.path} holds no arrays; write the file again")
+        if self.variable is not None:
+            for spelling in (self.variable, self.variable.strip("/")):
+                if spelling in kinds:
+                    return spelling
+            raise not_found(self.path, "variable", self.variable, names)
+        wanted = ("numbers", "text") if self.labels else ("numbers",)
+        names = [name for name in names if kinds[name] in wanted] or names
+        if len(names) > 1:
+            raise InputError(
+                f"{self.path} holds several arrays ({listing(names)}); "
+                f'name one, as in "{self.path.name}:{names[0]}"'
+            )
+        return names[0]
+
+    def expect_unnamed(self, format_name: str) -> None:
+        """Refuse a NAME for a format whose one array has none."""
+        if self.variable is not None:
+            raise InputError(
+                f"{self.path} is a {format_name} file, whose array has no name; "
+                f"leave out ':{self.variable}'"
+            )

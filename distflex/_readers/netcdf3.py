@@ -1,0 +1,89 @@
+"""netCDF-3: classic, 64-bit offset and CDF5."""
+
+import math
+from typing import BinaryIO
+
+from .conventions import Variable, kinds, labelled_source
+from .faults import Damaged, file_size, require_bytes
+from .names import Request
+from .source import Source
+
+_ITEM_SIZE = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+
+
+def open_netcdf3(request: Request) -> Source:
+    import netCDF4
+
+    # The library reads zeros past the end of a file, and does not tell where that should be.
+    size = file_size(request.path)
+    with request.path.open("rb") as file:
+        require_bytes(_Header(file, size).end_of_data(), size)
+    dataset = request.files.enter_context(netCDF4.Dataset(request.path.absolute()))
+    dataset.set_auto_maskandscale(False)
+    dataset.set_auto_chartostring(False)
+    variables = {
+        name: Variable(stored, stored.__dict__, stored.dimensions, stored.dtype.kind == "S", True)
+        for name, stored in dataset.variables.items()
+    }
+    return labelled_source(request, request.choose(kinds(variables)), variables)
+
+
+class _Header:
+    """A walk through the header that notes only sizes and offsets."""
+
+    def __init__(self, file: BinaryIO, size: int) -> None:
+        self._file, self._size = file, size
+        version = self._integer(4) & 0xFF
+        self._count_width = 8 if version == 5 else 4
+        self._offset_width = 4 if version == 1 else 8
+
+    def end_of_data(self) -> int:
+        records = self._count()
+        lengths = []
+        for _ in self._list():
+            self._skip(self._count())
+            lengths.append(self._count())
+        self._skip_attributes()
+        end, record_variables = 0, []
+        for _ in self._list():
+            self._skip(self._count())
+            shape = [lengths[self._count()] for _ in range(self._count())]
+            self._skip_attributes()
+            size = self._item_size() * math.prod(n for n in shape if n)
+            self._count()  # the padded size, which overflows for large variables
+            begin = self._integer(self._offset_width)
+            if shape and shape[0] == 0:
+                record_variables.append((begin, size))
+            else:
+                end = max(end, begin + size)
+        if records and record_variables:
+            sizes = [size for _, size in record_variables]
+            stride = sizes[0] if len(sizes) == 1 else sum(size + -size % 4 for size in sizes)
+            end = max(end, (records - 1) * stride + max(map(sum, record_variables)))
+        return end
+
+    def _integer(self, width: int) -> int:
+        require_bytes(self._file.tell() + width, self._size)
+        return int.from_bytes(self._file.read(width), "big")
+
+    def _count(self) -> int:
+        return self._integer(self._count_width)
+
+    def _list(self) -> range:
+        self._integer(4)
+        return range(self._count())
+
+    def _item_size(self) -> int:
+        code = self._integer(4)
+        if code not in _ITEM_SIZE:
+            raise Damaged(f"it has the unknown data type {code}")
+        return _ITEM_SIZE[code]
+
+    def _skip(self, size: int) -> None:
+        require_bytes(self._file.tell() + size, self._size)
+        self._file.seek(size + -size % 4, 1)
+
+    def _skip_attributes(self) -> None:
+        for _ in self._list():
+            self._skip(self._count())
+            self._skip(self._item_size() * self._count())

@@ -1,0 +1,185 @@
+"""Sparse matrices, streamed from the 1-d arrays that a file stores them in."""
+
+import bisect
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .boxes import CHUNK, Box, share
+from .faults import Damaged
+from .names import Request
+from .source import Entries, Source, require_real
+
+STEP = CHUNK // 4
+"""Entries per read. Each takes several words of work space."""
+
+
+class EntrySource(Source):
+    """An array that is known as a stream of entries."""
+
+    sparse = True
+
+    def _fill(self, slab: np.ndarray, box: Box) -> None:
+        for indices, values in self._entries_near(box):
+            inside = np.ones(len(values), dtype=bool)
+            for index, axis in zip(indices, box, strict=True):
+                inside &= (index >= axis.start) & (index < axis.stop)
+            place = tuple(i[inside] - axis.start for i, axis in zip(indices, box, strict=True))
+            np.add.at(slab, place, values[inside])
+
+    def _entries_near(self, box: Box) -> Iterator[Entries]:
+        """At least the entries inside a box."""
+        return self._entries(0, 1)
+
+    def _checked(self, indices: Sequence[np.ndarray], values: np.ndarray) -> Entries:
+        for index, size in zip(indices, self.shape, strict=True):
+            if index.size and not 0 <= index.min() <= index.max() < size:
+                wrong = index.min() if index.min() < 0 else index.max()
+                raise Damaged(f"the 0-based index {wrong} is outside the shape {self.shape}")
+        return tuple(i.astype(np.int64) for i in indices), values.astype(np.float64)
+
+
+def _require_indices(*arrays: Any) -> None:
+    if any(len(array.shape) != 1 or array.dtype.kind not in "iu" for array in arrays):
+        raise Damaged("its sparse indices are not vectors of integers")
+
+
+class CoordinateSource(EntrySource):
+    """COO: one index array per axis, and the values."""
+
+    def __init__(
+        self, request: Request, shape: Sequence[int], indices: Sequence[Any], data: Any
+    ) -> None:
+        super().__init__(request, shape)
+        require_real(data.dtype)
+        _require_indices(*indices)
+        if len(indices) != len(shape) or any(index.shape != data.shape for index in indices):
+            raise Damaged("its sparse indices and values differ in length")
+        self._indices, self._data = indices, data
+
+    def _entries(self, part: int, parts: int) -> Iterator[Entries]:
+        start, stop = share(self._data.shape[0], part, parts)
+        for first in range(start, stop, STEP):
+            piece = slice(first, min(first + STEP, stop))
+            yield self._checked([index[piece] for index in self._indices], self._data[piece])
+
+
+class CompressedSource(EntrySource):
+    """CSR (`major` = 0), CSC (`major` = 1), or BSR, whose `data` is a stack of blocks.
+
+    A line is a row of CSR or a column of CSC. Line i holds items pointer[i] to pointer[i + 1].
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        shape: Sequence[int],
+        major: int,
+        pointer: Any,
+        indices: Any,
+        data: Any,
+    ) -> None:
+        super().__init__(request, shape)
+        require_real(data.dtype)
+        _require_indices(pointer, indices)
+        if len(self.shape) != 2 or len(data.shape) not in (1, 3):
+            raise Damaged(f"a compressed sparse matrix cannot have the shape {self.shape}")
+        self._block = tuple(data.shape[1:]) or (1, 1)
+        self._lines = self.shape[major] // self._block[0]
+        if pointer.shape[0] != self._lines + 1:
+            raise Damaged(f"it has {pointer.shape[0]} pointers but needs {self._lines + 1}")
+        self._major, self._pointer, self._indices, self._data = major, pointer, indices, data
+
+    def _at(self, line: int) -> int:
+        return int(self._pointer[line : line + 1][0])
+
+    def _entries(self, part: int, parts: int) -> Iterator[Entries]:
+        start, stop = share(self._at(self._lines), part, parts)
+        first, last = 0, self._lines
+        if parts > 1 and not getattr(self._pointer, "sequential", False):
+            # Neighbouring parts meet at a line, so that together they check every pointer.
+            lines = range(self._lines)
+            if part > 0:
+                first = max(bisect.bisect_right(lines, start, key=self._at) - 1, 0)
+            if part < parts - 1:
+                last = bisect.bisect_right(lines, stop, key=self._at)
+        return self._items(first, last, start, stop)
+
+    def _entries_near(self, box: Box) -> Iterator[Entries]:
+        lines, height = box[self._major], self._block[0]
+        return self._items(lines.start // height, -(-lines.stop // height), 0, 2**62)
+
+    def _items(self, first: int, last: int, start: int, stop: int) -> Iterator[Entries]:
+        """The items from `start` to `stop` that lie in lines `first` to `last`."""
+        stored = min(self._indices.shape[0], self._data.shape[0])
+        step = max(1, STEP // (self._block[0] * self._block[1]))
+        pointer = np.array([self._at(first)], dtype=np.int64)
+        if pointer[0] < 0 or (first == 0 and pointer[0] != 0):
+            raise Damaged("its sparse pointers do not start at 0")
+        for line in range(first, last, STEP):
+            ends = self._pointer[line + 1 : min(line + STEP, last) + 1]
+            pointer = np.concatenate([pointer[-1:], ends.astype(np.int64)])
+            if (pointer[1:] < pointer[:-1]).any():
+                raise Damaged("its sparse pointers decrease")
+            if pointer[-1] > stored:
+                raise Damaged(f"its pointers call for {pointer[-1]} entries but it has {stored}")
+            end = min(stop, int(pointer[-1]))
+            for a in range(max(start, int(pointer[0])), end, step):
+                b = min(a + step, end)
+                counts = np.diff(np.clip(pointer, a, b))
+                lines = np.repeat(np.arange(line, line + len(counts)), counts)
+                yield self._expand(lines, self._indices[a:b], self._data[a:b])
+
+    def _expand(self, lines: np.ndarray, others: np.ndarray, values: np.ndarray) -> Entries:
+        if values.ndim == 3:
+            item, row, column = np.nonzero(values)
+            lines = lines[item] * self._block[0] + row
+            others = others[item].astype(np.int64) * self._block[1] + column
+            values = values[item, row, column]
+        return self._checked((others, lines) if self._major else (lines, others), values)
+
+
+class DiagonalSource(EntrySource):
+    """DIA: `data[k, j]` lies in column j, `offsets[k]` places above the main diagonal."""
+
+    def __init__(self, request: Request, shape: Sequence[int], offsets: Any, data: Source) -> None:
+        super().__init__(request, shape)
+        _require_indices(offsets)
+        if len(data.shape) != 2 or offsets.shape != data.shape[:1]:
+            raise Damaged("its diagonals and their offsets differ in number")
+        self._offsets, self._data = offsets, data
+
+    def _entries(self, part: int, parts: int) -> Iterator[Entries]:
+        offsets = self._offsets[:].astype(np.int64)
+        for (diagonals, columns), values in self._data.entries(part, parts):
+            rows = columns - offsets[diagonals]
+            inside = (rows >= 0) & (rows < self.shape[0]) & (columns < self.shape[1])
+            yield (rows[inside], columns[inside]), values[inside]
+
+
+class DeferredSource(Source):
+    """A sparse matrix whose arrays take work to find, so that opening it does not look for them."""
+
+    sparse = True
+
+    def __init__(self, request: Request, shape: Sequence[int], find: Callable[[], Source]) -> None:
+        super().__init__(request, shape)
+        self._find = cache(find)
+
+    def close(self) -> None:
+        self._find.cache_clear()
+        super().close()
+
+    def _fill(self, slab: np.ndarray, box: Box) -> None:
+        self._find()._fill(slab, box)
+
+    def _entries(self, part: int, parts: int) -> Iterator[Entries]:
+        return self._find()._entries(part, parts)
+
+
+def all_zero(request: Request, shape: Sequence[int]) -> Source:
+    """A sparse array without entries."""
+    nothing = np.zeros(0, dtype=np.int64)
+    return CoordinateSource(request, shape, [nothing] * len(shape), nothing)

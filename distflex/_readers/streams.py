@@ -1,0 +1,157 @@
+"""Slices of raw arrays in plain or compressed bytes, without memory maps."""
+
+import math
+import zlib
+from collections.abc import Callable
+from typing import BinaryIO, Protocol
+
+import numpy as np
+
+from .boxes import Box, Shape, extent, whole
+from .faults import Damaged, require_bytes
+
+SMALL = 2**21
+"""Compressed data up to this many bytes is unpacked once and kept."""
+
+MAX_RATIO = 1040
+"""Deflate cannot compress by more than this factor."""
+
+_SPAN = 2**19
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+class Bytes(Protocol):
+    """A run of `size` bytes. If it is `sequential`, going back means starting again."""
+
+    size: int
+    sequential: bool
+
+    def at(self, offset: int, count: int) -> bytes: ...
+
+    def fork(self) -> "Bytes":
+        """The same bytes, with a position of their own."""
+
+
+class Window:
+    """A range of a file."""
+
+    sequential = False
+
+    def __init__(self, file: BinaryIO, start: int, size: int) -> None:
+        self._file, self._start, self.size = file, start, size
+
+    def at(self, offset: int, count: int) -> bytes:
+        require_bytes(offset + count, self.size)
+        self._file.seek(self._start + offset)
+        data = self._file.read(count)
+        if len(data) != count:
+            raise Damaged("it ends early")
+        return data
+
+    def fork(self) -> "Window":
+        return self
+
+
+class Inflater:
+    """Reads a zlib stream forwards."""
+
+    def __init__(self, packed: Window) -> None:
+        self._packed, self._offset = packed, 0
+        self._zlib = zlib.decompressobj()
+
+    def read(self, size: int, /) -> bytes:
+        pieces = []
+        while size and not self._zlib.eof:
+            packed = self._zlib.unconsumed_tail
+            if not packed:
+                packed = self._packed.at(self._offset, min(2**16, self._packed.size - self._offset))
+                self._offset += len(packed)
+            pieces.append(self._zlib.decompress(packed, size))
+            size -= len(pieces[-1])
+            if not (packed or pieces[-1]):
+                raise Damaged("its compressed data ends early")
+        return b"".join(pieces)
+
+
+class Unpacked:
+    """The bytes that a decompressing reader yields. `start` makes a new reader.
+
+    `head`, the first bytes, lets a tag be looked up without unpacking the rest.
+    """
+
+    def __init__(self, start: Callable[[], Readable], size: int, head: bytes = b"") -> None:
+        self._start, self.size, self._head = start, size, head
+        self.sequential = size > SMALL
+        self._reader: Readable | None = None
+        self._offset = 0
+        self._kept: bytes | None = None
+
+    def at(self, offset: int, count: int) -> bytes:
+        require_bytes(offset + count, self.size)
+        if count <= 8 and offset + count <= len(self._head):
+            return self._head[offset : offset + count]
+        if self.sequential:
+            return self._stream(offset, count)
+        if self._kept is None:
+            self._kept = self._stream(0, self.size)
+        return self._kept[offset : offset + count]
+
+    def fork(self) -> "Unpacked":
+        return Unpacked(self._start, self.size) if self.sequential else self
+
+    def _stream(self, offset: int, count: int) -> bytes:
+        reader, position = self._reader, self._offset
+        self._reader = None  # a reader that fails is not used again
+        if reader is None or offset < position:
+            reader, position = self._start(), 0
+        for skip in range(position, offset, _SPAN):
+            reader.read(min(_SPAN, offset - skip))
+        data = reader.read(count)
+        if len(data) != count:
+            raise Damaged("its compressed data ends early")
+        if self.size - offset - count < 8:
+            reader.read(16)  # Only padding is left. Passing the end verifies the checksum.
+        else:
+            self._reader, self._offset = reader, offset + count
+        return data
+
+
+class RawArray:
+    """A C-ordered array at an offset in some bytes. Indexing reads them in rising order."""
+
+    def __init__(self, data: Bytes, offset: int, dtype: np.dtype | str, shape: Shape) -> None:
+        self.dtype, self.shape = np.dtype(dtype), shape
+        if any(n < 0 for n in shape):
+            raise Damaged(f"it declares the shape {shape}")
+        self.end = offset + math.prod(shape) * self.dtype.itemsize
+        require_bytes(self.end, data.size)
+        self.sequential = data.sequential
+        self._data, self._offset = data.fork(), offset
+        self._strides = [math.prod(shape[i + 1 :]) * self.dtype.itemsize for i in range(len(shape))]
+
+    def __getitem__(self, index: Box | slice) -> np.ndarray:
+        index = index if isinstance(index, tuple) else (index,)
+        box = tuple(slice(*axis.indices(n)[:2]) for axis, n in zip(index, self.shape, strict=False))
+        box += whole(self.shape[len(box) :])
+        values = np.empty(extent(box), self.dtype)
+        if values.size:
+            corner = sum(axis.start * step for axis, step in zip(box, self._strides, strict=True))
+            self._copy(values, self._offset + corner)
+        return values
+
+    def _copy(self, target: np.ndarray, offset: int) -> None:
+        """Fill `target`, which spans the last axes, from reads of bounded length."""
+        strides = self._strides[len(self.shape) - target.ndim :]
+        span = self.dtype.itemsize
+        span += sum((n - 1) * step for n, step in zip(target.shape, strides, strict=True))
+        if span <= _SPAN or target.ndim == 0:
+            data = self._data.at(offset, span)
+            target[...] = np.ndarray(target.shape, self.dtype, data, strides=strides)
+            return
+        rows = _SPAN // strides[0]
+        for row in range(0, len(target), max(rows, 1)):
+            piece = target[row : row + rows] if rows else target[row, ...]
+            self._copy(piece, offset + row * strides[0])

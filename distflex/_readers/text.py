@@ -1,0 +1,63 @@
+"""Decode text files, whichever system saved them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from .faults import Unusable, file_size, reading
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),  # begins like UTF-16's mark, so it comes first
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+_LINE_END = re.compile("\r*\n|[\r\x85\u2028\u2029]")
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, with "\\n" for every line end."""
+    with reading(path):
+        file_size(path)
+        text = decode(path.read_bytes())
+        if not text.strip():
+            raise Unusable("is empty; copy or write the file again")
+        return text
+
+
+def decode(raw: bytes) -> str:
+    """Decode by the byte-order mark, else by the pattern of zero bytes, else UTF-8 or cp1252."""
+    encoding = marked_encoding(raw)
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise
+        text = raw.decode("cp1252", errors="surrogateescape")
+        # The five bytes that cp1252 leaves out are letters in its neighbours: keep them distinct.
+        text = re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
+    text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
+    if _CONTROL.search(text):
+        raise Unusable("holds binary data where text was expected; save it as UTF-8 text")
+    return _LINE_END.sub("\n", text)
+
+
+def marked_encoding(raw: bytes) -> str | None:
+    """The Unicode encoding that a file's first bytes reveal, if they do."""
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:4096]
+    if len(head) < 2:
+        return None
+    zeros = [lane.count(0) / max(len(lane), 1) for lane in (head[i::4] for i in range(4))]
+    if zeros[3] == 1 and zeros[2] > 0.9 and zeros[0] < 0.5:
+        return "utf-32-le"
+    if zeros[0] == 1 and zeros[1] > 0.9 and zeros[3] < 0.5:
+        return "utf-32-be"
+    even, odd = zeros[0] + zeros[2], zeros[1] + zeros[3]
+    if max(even, odd) > 0.3 and min(even, odd) < 0.2 * max(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
