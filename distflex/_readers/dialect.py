@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from .faults import Unusable
+from .names import KNOWN_NAMES, column_key
 from .numerals import is_missing, is_number, is_word
 
 SPACES = " "
@@ -12,7 +13,7 @@ SPACES = " "
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
-_REMARK = re.compile(r"((?:^|[,;\s])[-+]?[\d.]+(?:[eEdD][-+]?\d+)?)\s+[#%!]\s[^\"]*$")
+_REMARK = re.compile(r"((?:^|[,;\s])[-+−]?[\d.]+(?:[eEdD][-+]?\d+)?)\s+[#%!]\s[^\"]*$")
 _DECIMAL = re.compile(r"[-+−]?\d+,\d+(?:[eEdD][-+−]?\d+)?")
 _WORD = re.compile(
     r'"((?:[^"]|"")*)"(?!\S)'  # quoted
@@ -73,7 +74,7 @@ def split_text(text: str) -> Sheet:
 
 
 def _is_comment(line: str) -> bool:
-    if not line.startswith(("#", "%", "!", "//")):
+    if not line.startswith(("#", "%", "!", "//", "```")):
         return False
     return not is_missing(re.split(r"[,;|\s]", line, maxsplit=1)[0])  # #N/A is a value
 
@@ -88,13 +89,18 @@ def _split(line: str, delimiter: str | None) -> list[str]:
         return [word or inner.replace('""', '"').strip() for inner, word in _WORD.findall(line)]
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        raise Unusable(f"has unpaired quotes in {line[:60]!r}; pair them") from None
     return [cell.strip() for cell in cells]
 
 
 def _delimiter(lines: list[str], comment: str) -> str | None:
     if len(lines) > 2 * _SAMPLE:
         lines = lines[:_SAMPLE] + lines[-_SAMPLE:]
+    if delimiter := _delimiter_of_header(lines):
+        return delimiter
     start = _first_data_line(lines)
     above = lines[start - 1] if start else ""
     data = [_QUOTED.sub("x", line) for line in lines[start:]]
@@ -106,9 +112,31 @@ def _delimiter(lines: list[str], comment: str) -> str | None:
             continue
         if 2 * sum(delimiter in line for line in data) > len(data):
             return delimiter
+    if "," not in above and ", " not in data[-1] and _has_columns([above, *lines[start:]], SPACES):
+        return SPACES
     if _commas_separate(data, _QUOTED.sub("x", above), comment):
         return ","
     return SPACES if _spaces_separate(lines[start:], above) else None
+
+
+def _has_columns(lines: list[str], delimiter: str) -> bool:
+    """Whether a delimiter gives all the lines the same number of cells, and more than one."""
+    widths = {len(_split(line, delimiter)) for line in lines}
+    return len(lines) > 1 and len(widths) == 1 and widths != {1} and widths != {0}
+
+
+def _delimiter_of_header(lines: list[str]) -> str | None:
+    """The delimiter that reveals a familiar name, such as "lat", above regular rows."""
+    for delimiter in (*";\t|,", SPACES):
+        for i, line in enumerate(lines[:10]):
+            if delimiter not in line or line.count('"') % 2:
+                continue
+            keys = [column_key(cell) for cell in _split(line, delimiter) if cell]
+            if len(keys) < 2 or column_key(line) in KNOWN_NAMES or any(map(is_number, keys)):
+                continue
+            if not KNOWN_NAMES.isdisjoint(keys) and _has_columns(lines[i:], delimiter):
+                return delimiter
+    return None
 
 
 def _first_data_line(lines: list[str]) -> int:
@@ -122,8 +150,7 @@ def _first_data_line(lines: list[str]) -> int:
     later = counts[len(counts) // 2 + (len(counts) > 2) :]
     most = max(words for _, words in later)
     if not any(numeric for numeric, _ in later):
-        most = max(words for _, words in counts[-1:])
-        return next(i for i, (_, words) in enumerate(counts) if words <= most) if most == 0 else 0
+        return next((i for i, (_, words) in enumerate(counts) if not words), 0) if not most else 0
     for i, (numeric, words) in enumerate(counts):
         if (numeric or not words) and words <= most:
             return i

@@ -1,9 +1,11 @@
 """HDF5, and netCDF-4, which is HDF5 with dimension scales."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .boxes import Box, Shape, extent, whole
 from .conventions import Variable, kinds, labelled_source
 from .faults import Damaged, Unusable, file_size, not_real
 from .names import Request
@@ -69,7 +71,39 @@ def open_hdf5(request: Request) -> Source:
     if variables[name].is_text and not request.labels:
         raise not_real("text")
     require_plausible(request, variables[name].stored)
-    return labelled_source(request, name, variables)
+    return labelled_source(request, name, _with_all_records(variables))
+
+
+class _Padded:
+    """A dataset continued to a larger shape with its fill value."""
+
+    def __init__(self, dataset: Any, shape: Shape) -> None:
+        self._dataset, self.shape, self.dtype = dataset, shape, dataset.dtype
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        values = np.full(extent(box), self._dataset.fillvalue, self.dtype)
+        written = self._dataset[box]
+        values[whole(written.shape)] = written
+        return values
+
+
+def _with_all_records(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """In netCDF-4 an unlimited dimension is as long as the longest variable along it."""
+    lengths: dict[tuple[str, str], int] = {}
+    growing = {
+        name: [(name.rpartition("/")[0], dim) for dim in variable.dims]
+        for name, variable in variables.items()
+        if variable.netcdf and variable.dims and None in variable.stored.maxshape
+    }
+    for name, axes in growing.items():
+        for axis, size in zip(axes, variables[name].stored.shape, strict=True):
+            lengths[axis] = max(size, lengths.get(axis, 0))
+    result = dict(variables)
+    for name, axes in growing.items():
+        variable, shape = variables[name], tuple(lengths[axis] for axis in axes)
+        if shape != variable.stored.shape and not variable.is_text:
+            result[name] = replace(variable, stored=_Padded(variable.stored, shape))
+    return result
 
 
 def _is_bare(dataset: Any) -> bool:

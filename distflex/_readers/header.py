@@ -6,32 +6,12 @@ from dataclasses import dataclass
 
 from .dialect import SPACES, Row, Sheet
 from .faults import Unusable
-from .names import column_key
+from .names import KNOWN_NAMES, column_key
 from .numerals import is_missing, is_number, is_word
 
-LABEL_NAMES = frozenset(
-    [
-        "region",
-        "regions",
-        "label",
-        "labels",
-        "name",
-        "names",
-        "zone",
-        "country",
-        "group",
-        "groups",
-        "basin",
-        "biome",
-        "id",
-        "mask",
-        "region_id",
-        "region_name",
-    ]
-)
-_KNOWN_NAMES = LABEL_NAMES | {"lat", "lon", "area", "time", "date", "value", "values", "sigma"}
 _UNIT = re.compile(r"\(.*\)|\[.*\]|[-=]*|°.?|deg\w*|pp[mbt]v?|km2|km²|m2|m²|utc", re.IGNORECASE)
 _MISTYPED = re.compile(r"[-+−<>~$]*[.,]?\d\S*")
+_SUMMARY = re.compile(r"(grand )?totals?:?|(sum|mean|average):?", re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d]\S*")
 
 
@@ -47,20 +27,24 @@ class Layout:
 def find_layout(sheet: Sheet) -> Layout:
     """Drop titles, a row of units and an index column, and check that the rest is rectangular."""
     rows = sheet.rows
-    later = rows[len(rows) // 2 + (len(rows) > 2) :][-200:]
-    length = Counter(len(row.cells) for row in reversed(later)).most_common(1)[0][0]
-    later = [row for row in later if len(row.cells) == length]
+    length = Counter(len(row.cells) for row in reversed(rows[-200:])).most_common(1)[0][0]
+    regular = [row for row in rows if len(row.cells) == length]
+    later = regular[len(regular) // 2 + (len(regular) > 2) :][-200:]
     width = max(1, *(row.used for row in later))
     numeric = [i for i in range(width) if _is_numeric([row.cells[i] for row in later])]
-    if numeric:
-        start = next((i for i, row in enumerate(rows) if _is_data(row, numeric, sheet)), 0)
+    header: Row | None
+    if (known := _known_header(sheet, numeric, width, length)) is not None:
+        header, start = rows[known], known + 1
+    elif numeric:
+        start = next((i for i in range(len(rows)) if _is_data(sheet, i, numeric, length)), 0)
         if _is_index_header(rows[start:]):
             start += 1
         header, start = _header_above(sheet, start, width, length)
     else:
-        fitting = [i for i, row in enumerate(rows[:10]) if _fits(row, width, length)] or [0]
-        start = next((i for i in fitting if _has_known_name(rows[i])), fitting[0]) + 1
+        start = next((i for i, row in enumerate(rows) if _fits(row, width, length)), 0) + 1
         header = rows[start - 1]
+    if header and start < len(rows) and _is_units(rows[start], numeric):
+        start += 1
     data = rows[start:]
     if not data:
         raise Unusable("has a header but no rows of data; copy or write the file again")
@@ -71,6 +55,11 @@ def find_layout(sheet: Sheet) -> Layout:
     for row in data:
         if len(row.cells) < width or row.used > width:
             raise _ragged(row, width)
+    if width > 1 and numeric and _SUMMARY.fullmatch(data[-1].cells[0]):
+        raise Unusable(
+            f"ends with the summary row {data[-1].cells[0]!r} in line {data[-1].line}; "
+            "remove it, or begin it with #"
+        )
     if header is None:
         named = len(sheet.comment) == width and all(map(is_word, sheet.comment))
         return Layout(sheet.comment if named else [], _columns(data, 0, width), False)
@@ -99,23 +88,54 @@ def _is_numeric(cells: list[str]) -> bool:
 
 
 def _has_known_name(row: Row) -> bool:
-    return any(column_key(cell) in _KNOWN_NAMES for cell in row.cells)
+    return any(column_key(cell) in KNOWN_NAMES for cell in row.cells)
 
 
-def _is_data(row: Row, numeric: list[int], sheet: Sheet) -> bool:
+def _known_header(sheet: Sheet, numeric: list[int], width: int, length: int) -> int | None:
+    """The index of a row above the numbers that has a familiar name, such as "lat"."""
+    found = None
+    for i, row in enumerate(sheet.rows[:100]):
+        if not any(map(is_word, row.cells)):
+            break
+        if not _fits(row, width, length):
+            continue
+        over_numbers = [row.cells[column] for column in numeric]
+        if _has_known_name(row) and (i == 0 or not any(map(is_number, over_numbers))):
+            if not numeric:
+                return i
+            found = i
+        elif found is not None:
+            break
+    below = sheet.rows[found + 1 : found + 2] if found is not None else []
+    # With spaces between cells, a title such as "Time series" has the form of a header.
+    if below and sheet.delimiter == SPACES and all(map(is_word, below[0].cells)):
+        return found if _is_units(below[0], numeric) else None
+    return found
+
+
+def _is_units(row: Row, numeric: list[int]) -> bool:
+    """Whether a row gives units, or rules off the header."""
+    cells = [row.cells[i] for i in numeric if i < len(row.cells)]
+    if len(row.cells) > 1 and all(map(_UNIT.fullmatch, row.cells)):
+        return True
+    return any(map(is_word, cells)) and all(_UNIT.fullmatch(cell) for cell in cells)
+
+
+def _is_data(sheet: Sheet, index: int, numeric: list[int], length: int) -> bool:
     """Whether a row is data, even faulty data, which must not be passed over as a title."""
+    row = sheet.rows[index]
     cells = [row.cells[i] for i in numeric if i < len(row.cells)]
     if not any(map(is_word, row.cells)):
-        return not all(re.fullmatch("-+", cell) for cell in row.cells) or len(row.cells) == 1
-    if not cells or any(is_word(cell) and not _MISTYPED.fullmatch(cell) for cell in cells):
-        return False
-    if sheet.delimiter == SPACES and len(row.cells) != len(sheet.rows[-1].cells):
+        return True
+    if len(row.cells) != length:
         return bool(_MISTYPED.fullmatch(row.cells[0]))
-    if _has_known_name(row) and row is sheet.rows[0]:  # such as "region,2014,2015"
-        return False
+    if any(is_word(cell) and not _MISTYPED.fullmatch(cell) for cell in cells):
+        # Numbers beside words are faulty data, unless they are a title with a header below it.
+        below = sheet.rows[index + 1 : index + 2]
+        header_below = any(all(map(is_word, other.cells[: other.used])) for other in below)
+        return any(map(is_number, cells)) and not header_below
     # Text beside empty cells is a padded title, unless it follows the header.
-    place = next(i for i, other in enumerate(sheet.rows) if other is row)
-    return any(cells) or any(other.used > 1 for other in sheet.rows[:place])
+    return any(cells) or any(other.used > 1 for other in sheet.rows[:index])
 
 
 def _counts_rows(rows: list[Row]) -> bool:
@@ -142,13 +162,12 @@ def _header_above(sheet: Sheet, start: int, width: int, length: int) -> tuple[Ro
     last = rows[start - 1]
     if start > 1 and _fits(rows[start - 2], width, length):
         before = rows[start - 2]
-        if all(_UNIT.fullmatch(cell) or is_missing(cell) for cell in last.cells):
+        if last.used and all(_UNIT.fullmatch(cell) or is_missing(cell) for cell in last.cells):
             return before, start
         plain = sheet.delimiter != SPACES and all(
             _NAME.fullmatch(column_key(cell)) for cell in before.cells[: before.used]
         )
-        adjacent = before.line + 1 == last.line
-        if not _has_known_name(last) and adjacent and (plain or _has_known_name(before)):
+        if plain and before.line + 1 == last.line:
             return before, start - 1  # `last` is a faulty row, and is reported when it is read
     if _fits(last, width, length):
         return last, start

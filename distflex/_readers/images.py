@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -88,6 +89,19 @@ def _strict_tifffile() -> Iterator[None]:
         raise Damaged(errors[0])
 
 
+@contextmanager
+def _quiet_libtiff() -> Iterator[None]:
+    """Pillow's libtiff prints to the process's stderr before it raises the same fault."""
+    saved = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as null:
+            os.dup2(null.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+
+
 class _Tiff:
     """The pages of a TIFF file. One page is decoded at a time."""
 
@@ -148,7 +162,7 @@ class _Tiff:
 
         refusal = Unusable("has a compression that needs the imagecodecs package; install it")
         try:
-            with Image.open(self._path) as image:
+            with _quiet_libtiff(), Image.open(self._path) as image:
                 image.seek(page.index)
                 pixels = np.asarray(image)
         except UnidentifiedImageError:

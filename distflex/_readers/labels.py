@@ -6,8 +6,7 @@ from pathlib import Path
 from ..errors import InputError
 from .dialect import Sheet
 from .formats import open_with, recognise
-from .header import LABEL_NAMES
-from .names import Request, column_key, split_spec
+from .names import LABEL_NAMES, Request, column_key, split_spec
 from .numerals import is_word
 from .source import TextSource, as_text
 from .table import Table, open_text, read_sheet

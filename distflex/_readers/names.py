@@ -11,6 +11,14 @@ from pathlib import Path
 
 from ..errors import InputError
 
+LABEL_NAMES = {
+    stem + ending
+    for stem in ("region", "label", "name", "zone", "country", "group", "basin", "biome", "id")
+    for ending in ("", "s", "_id", "_name", " id", " name")
+}
+KNOWN_NAMES = LABEL_NAMES | {"lat", "lon", "area", "time", "date", "value", "values", "sigma"}
+"""Column names that mark a row as the header."""
+
 _UNITS = re.compile(r"\s*(?:\((.*)\)|\[(.*)\])$")
 _ALIASES = {"latitude": "lat", "longitude": "lon", "long": "lon", "lng": "lon"}
 

@@ -3,42 +3,10 @@
 import re
 from collections.abc import Iterable
 
-_MISSING = frozenset(
-    [
-        "nan",
-        "-nan",
-        "+nan",
-        "nan(ind)",
-        "-nan(ind)",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "#na",
-        "#n/d",
-        "#nv",
-        "<na>",
-        "null",
-        "none",
-        "nil",
-        "missing",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        ".",
-        "?",
-        "#value!",
-        "#div/0!",
-        "#num!",
-        "#null!",
-        "#ref!",
-        "1.#qnan",
-        "-1.#qnan",
-        "1.#ind",
-        "-1.#ind",
-    ]
+_MISSING = re.compile(
+    r"|[-+]?nan(\(ind\))?|na|n/a|n\.a\.|<na>|null|none|nil|missing|-{1,3}|[–—.?]"
+    r"|#(n/a|na|n/d|nv|value!|div/0!|num!|null!|ref!)|-?1\.#(qnan|ind)0*",
+    re.IGNORECASE,
 )
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _PLAIN = re.compile(rf"[-+]?(?:\d+[.,]?\d*|[.,]\d+){_EXPONENT}|[-+]?(?i:inf|infinity)", re.ASCII)
@@ -50,7 +18,7 @@ _SIGNS = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or a word for a missing value."""
-    return not cell or cell.lower() in _MISSING
+    return bool(_MISSING.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:

@@ -128,7 +128,7 @@ class CompressedSource(EntrySource):
             end = min(stop, int(pointer[-1]))
             for a in range(max(start, int(pointer[0])), end, step):
                 b = min(a + step, end)
-                counts = np.diff(np.clip(pointer, a, b))
+                counts: np.ndarray = np.diff(np.clip(pointer, a, b))
                 lines = np.repeat(np.arange(line, line + len(counts)), counts)
                 yield self._expand(lines, self._indices[a:b], self._data[a:b])
 

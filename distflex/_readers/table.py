@@ -48,10 +48,11 @@ class Table:
         return self._numbers(self._column(name))
 
     def labels(self, name: str | None = None) -> list[str]:
-        """A column as text: by default the only one that is not lat, lon or area."""
+        """A column as text: by default "region", or the only one but lat, lon and area."""
         if name is not None:
             return self._cells(self._column(name))
         others = [i for i, other in enumerate(self.names) if column_key(other) not in _POSITIONS]
+        others = [i for i in others if column_key(self.names[i]) in ("region", "label")] or others
         return self._cells(0 if self.width == 1 else self._only(others, "label"))
 
     def array(self, name: str | None) -> tuple[np.ndarray, str | None]:

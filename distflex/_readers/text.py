@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+_STRAY = re.compile("[\udc80-\udcff]")
 _LINE_END = re.compile("\r*\n|[\r\x85\u2028\u2029]")
 
 
@@ -35,13 +36,30 @@ def decode(raw: bytes) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise
-        text = raw.decode("cp1252", errors="surrogateescape")
-        # The five bytes that cp1252 leaves out are letters in its neighbours: keep them distinct.
-        text = re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
+        text = _decode_legacy(raw)
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
-    if _CONTROL.search(text):
-        raise Unusable("holds binary data where text was expected; save it as UTF-8 text")
-    return _LINE_END.sub("\n", text)
+    text = _LINE_END.sub("\n", text)
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise Unusable(
+            f"has the control character {control[0]!r} in line {line}, so it is damaged or in an "
+            "unknown binary format; save it as plain UTF-8 text"
+        )
+    return text
+
+
+def _decode_legacy(raw: bytes) -> str:
+    """cp1252, or UTF-8 into which a few cp1252 bytes were pasted."""
+    text = raw.decode("utf-8", errors="surrogateescape")
+    stray = len(_STRAY.findall(text))
+    if 2 * stray > sum(not letter.isascii() for letter in text):
+        text = raw.decode("ascii", errors="surrogateescape")
+    return _STRAY.sub(lambda match: _cp1252(ord(match[0]) - 0xDC00), text)
+
+
+def _cp1252(byte: int) -> str:
+    """The five bytes that cp1252 leaves out are letters in its neighbours: keep them distinct."""
+    return bytes([byte]).decode("cp1252", errors="ignore") or chr(byte)
 
 
 def marked_encoding(raw: bytes) -> str | None:
