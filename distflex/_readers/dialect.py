@@ -192,6 +192,11 @@ def _spaces_separate(data: list[str], above: str) -> bool:
         return False
     header = _split(above, SPACES)
     if len(header) == 1 and all(is_number(line.strip()) for line in data):  # as in 1 883.7
+        if all(" " in line.strip() for line in data):
+            raise Unusable(
+                f"is ambiguous: {data[0].strip()!r} could be one number or several; "
+                "remove the thousands separators, or begin the title with #"
+            )
         return False
     if any(not any(map(is_word, row)) or sum(map(is_number, row)) > 1 for row in wide):
         return True

@@ -35,7 +35,7 @@ def find_layout(sheet: Sheet) -> Layout:
     header: Row | None
     if (known := _known_header(sheet, numeric, width, length)) is not None:
         header, start = rows[known], known + 1
-    elif numeric:
+    elif numeric or not any(map(is_word, rows[0].cells)):
         start = next((i for i in range(len(rows)) if _is_data(sheet, i, numeric, length)), 0)
         if _is_index_header(rows[start:]):
             start += 1
@@ -100,7 +100,7 @@ def _known_header(sheet: Sheet, numeric: list[int], width: int, length: int) -> 
         if not _fits(row, width, length):
             continue
         over_numbers = [row.cells[column] for column in numeric]
-        if _has_known_name(row) and (i == 0 or not any(map(is_number, over_numbers))):
+        if _has_known_name(row) and (i == 0 or all(map(is_word, over_numbers))):
             if not numeric:
                 return i
             found = i
@@ -127,15 +127,17 @@ def _is_data(sheet: Sheet, index: int, numeric: list[int], length: int) -> bool:
     cells = [row.cells[i] for i in numeric if i < len(row.cells)]
     if not any(map(is_word, row.cells)):
         return True
+    below = sheet.rows[index + 1 : index + 2]
+    header_below = any(
+        all(is_word(other.cells[i]) for i in numeric if i < len(other.cells)) for other in below
+    )
     if len(row.cells) != length:
         return bool(_MISTYPED.fullmatch(row.cells[0]))
     if any(is_word(cell) and not _MISTYPED.fullmatch(cell) for cell in cells):
         # Numbers beside words are faulty data, unless they are a title with a header below it.
-        below = sheet.rows[index + 1 : index + 2]
-        header_below = any(all(map(is_word, other.cells[: other.used])) for other in below)
-        return any(map(is_number, cells)) and not header_below
-    # Text beside empty cells is a padded title, unless it follows the header.
-    return any(cells) or any(other.used > 1 for other in sheet.rows[:index])
+        numbers = any(is_number(cell.partition(" ")[0]) for cell in cells)
+        return numbers and not header_below
+    return any(cells) or not header_below  # text beside empty cells may be a padded title
 
 
 def _counts_rows(rows: list[Row]) -> bool:

@@ -113,7 +113,9 @@ class Unpacked:
         if len(data) != count:
             raise Damaged("its compressed data ends early")
         if self.size - offset - count < 8:
-            reader.read(16)  # Only padding is left. Passing the end verifies the checksum.
+            # Only padding is left. Passing the end verifies the checksum.
+            if len(reader.read(16)) >= 8:
+                raise Damaged("its compressed data is longer than its header says")
         else:
             self._reader, self._offset = reader, offset + count
         return data

@@ -41,6 +41,10 @@ def test_encodings_and_line_ends(encoding, save):
     assert read_text(save("a = 'é€'\r\nb\rc\n".encode(encoding))) == "a = 'é€'\nb\nc\n"
 
 
+def test_stray_byte_in_utf8(save):
+    assert read_text(save("Québec Côte ".encode() + b"\xe9")) == "Québec Côte é"
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
@@ -58,6 +62,10 @@ def test_encodings_and_line_ends(encoding, save):
         ("time,ch4\nJan,2\nFeb,\nMar,\nApr,\n", [2, NAN, NAN, NAN]),
         ("time ch4\n2014-07-01 00:00 1.5\n2014-07-01 01:00 2\n", [1.5, 2]),
         ("site;ch4\na;1.883,5\nb;1 900,5\n", [1883.5, 1900.5]),
+        ("Jan,\nFeb,2\nMar,3\n", [NAN, 2, 3]),
+        ("site,x\nzone,NA\nb,1\nc,2\n", [NAN, 1, 2]),
+        ("time,ch4\n,-\nJan,2\n", [2]),
+        ("Title,,\n1,2,3\n4,5,6\n", [[1, 2, 3], [4, 5, 6]]),
         ("# two words\n1 2\n3 4\n", [[1, 2], [3, 4]]),
         ("1,5 2,5\n3,5 4,5\n", [[1.5, 2.5], [3.5, 4.5]]),
         ("1,2,3\n4,,6\n", [[1, 2, 3], [4, NAN, 6]]),
@@ -86,6 +94,9 @@ def test_arrays(text, expected, save):
         ("lat,Latitude (deg)\n1,2\n", ":LAT", "2 columns"),
         ("lat,lon\n1,2\n", "", "several numeric"),
         ("lat,lon\n1,2\n", ":lot", "did you mean"),
+        ("1 2\n3\n4\n", "", "line 1.*not a number"),
+        ("matrix\n100 200\n300 400\n", "", "ambiguous"),
+        ("time,ch4\nJan,1\nFeb,2\nTotal,3\n", "", "summary row"),
         ("lat,lon\n", ":lat", "no rows"),
         ("1 2\n", ":lat", "no header"),
     ],
@@ -111,6 +122,7 @@ def test_refusals(text, name, message, save):
         ("lat;lon;who\n1,5;2;NA\n3;4;\n5;6;07\n", ["NA", "", "07"]),
         ("lat,lon,who\n1,2,a\n3,4,7\n5,6,8\n", ["a", "7", "8"]),
         (",region\n0,a\n1,b\n", ["a", "b"]),
+        ("Region,remark\na,new\n01,new\n", ["a", "01"]),
         ("a,b,c\n", ["a", "b", "c"]),
     ],
 )
