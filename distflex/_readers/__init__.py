@@ -1,10 +1,24 @@
 """Serial readers of users' files. Every bad input raises one `InputError`."""
 
 from .formats import open_array
-from .labels import read_labels
-from .names import split_spec
-from .source import Source
+from .labels import holds_labels, read_labels, table_behind
+from .memory import open_value
+from .names import column_key, split_spec
+from .source import Source, as_text
 from .table import Table, read_table
 from .text import read_text
 
-__all__ = ["Source", "Table", "open_array", "read_labels", "read_table", "read_text", "split_spec"]
+__all__ = [
+    "Source",
+    "Table",
+    "as_text",
+    "column_key",
+    "holds_labels",
+    "open_array",
+    "open_value",
+    "read_labels",
+    "read_table",
+    "read_text",
+    "split_spec",
+    "table_behind",
+]

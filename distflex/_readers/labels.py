@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from ..errors import InputError
+from .._errors import InputError
 from .dialect import Sheet
 from .formats import open_with, recognise
 from .names import LABEL_NAMES, Request, column_key, split_spec
@@ -61,3 +61,25 @@ def _is_header(cells: list[str], index: int) -> bool:
         return False
     repeating_codes = len(set(below)) < len(below) and not any(map(is_word, below))
     return column_key(cell) in LABEL_NAMES or (index == 0 and is_word(cell) and repeating_codes)
+
+
+def table_behind(spec: str, base: Path, *columns: str) -> Table | None:
+    """The text table that "FILE" or "FILE:NAME" points into, if it is one and has these columns."""
+    path, _ = split_spec(spec, base)
+    if recognise(path) is not open_text:
+        return None
+    sheet = read_sheet(path)
+    if not any({*columns} <= {*map(column_key, row.cells)} for row in sheet.rows[:100]):
+        return None
+    table = Table(path, sheet)
+    return table if all(map(table.has, columns)) else None
+
+
+def holds_labels(spec: str, base: Path) -> bool:
+    """Whether "FILE" or "FILE:NAME" is a text file or an array of strings."""
+    request = Request(*split_spec(spec, base), labels=True)
+    opener = recognise(request.path)
+    if opener is open_text:
+        return True
+    with open_with(opener, request) as source:
+        return isinstance(source, TextSource)

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..errors import InputError
+from .._errors import InputError
 
 LABEL_NAMES = {
     stem + ending

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from .._errors import InputError
 from .dialect import Sheet, split_text
 from .faults import reading
 from .header import find_layout

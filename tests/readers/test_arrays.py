@@ -5,8 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from distflex._errors import InputError
 from distflex._readers import open_array
-from distflex.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

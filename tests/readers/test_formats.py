@@ -12,8 +12,8 @@ import scipy.sparse
 import tifffile
 from PIL import Image
 
+from distflex._errors import InputError
 from distflex._readers import open_array, read_labels, split_spec
-from distflex.errors import InputError
 
 
 @pytest.fixture(autouse=True)

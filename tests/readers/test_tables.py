@@ -5,8 +5,8 @@ import random
 import numpy as np
 import pytest
 
+from distflex._errors import InputError
 from distflex._readers import open_array, read_labels, read_table, read_text
-from distflex.errors import InputError
 
 NAN = float("nan")
 ENCODINGS = [

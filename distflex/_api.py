@@ -1,0 +1,246 @@
+"""The Python functions: a job is put together from their arguments, and run like any other."""
+
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from . import _signals
+from ._errors import InputError
+from ._examples import example_job
+from ._job.execute import Run, teamwork
+from ._job.inputs import Inputs
+from ._job.job import Job
+from ._job.outcome import with_mean
+from ._job.supervisor import Options
+from ._job.values import time_limit
+from ._operators.foreign import PATIENCE
+from ._parallel.exchange import Relayout
+from ._parallel.layout import Field, Layout
+from ._parallel.team import Team
+from ._solvers.space import Space
+
+_Path = str | os.PathLike[str]
+_Table = Mapping[str, Any] | bool | None
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is told after each iteration."""
+
+    iteration: int
+    products: int
+    residual_norm: float
+    lam: float
+    alpha: float
+    objective: float
+    solution: Any
+    """The iterate, in the form of `Result.solution`. A Vec is destroyed after the call."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `solve` or `run_job`.
+
+    The vectors are PETSc Vecs if the model was a PETSc Mat, and always from `run_job`. Otherwise
+    they are whole NumPy arrays on every rank. They are None if the run stopped while loading.
+    """
+
+    solution: Any = field(repr=False)
+    smooth: Any = field(repr=False)
+    """With `sparse`, the two parts of the solution; None unless the problem has both."""
+    sparse: Any = field(repr=False)
+    fitted: Any = field(repr=False)
+    status: str
+    """"converged", "max_iterations" or "interrupted"."""
+    reason: str
+    iterations: int
+    history: dict[str, np.ndarray] = field(repr=False)
+    """One value for each iteration, under the names that result.nc uses."""
+    summary: dict[str, Any] = field(repr=False)
+    """The content of summary.json."""
+
+
+def solve(
+    A: Any,
+    b: Any,
+    *,
+    sigma: Any = None,
+    smooth: _Table = None,
+    sparse: _Table = None,
+    method: str | None = None,
+    max_iterations: int | None = None,
+    solver: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Any] | None = None,
+    background: Any = None,
+    x0: Any = None,
+    truth: Any = None,
+    regions: Any = None,
+    callback: Callable[[Progress], object] | None = None,
+    directory: _Path | None = None,
+    checkpoint_every: int | str | bool | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    max_time: float | str | None = None,
+    comm: Any = None,
+    verbose: bool = False,
+) -> Result:
+    """Estimate x from b = Ax + noise. Every rank of `comm` calls this with the same arguments.
+
+    `A` is a NumPy array, a SciPy sparse matrix, a SciPy or PyLops LinearOperator, or a PETSc Mat.
+    Vectors are NumPy arrays or PETSc Vecs, and none is modified. `sigma` is the noise's standard
+    deviation. `smooth`, `sparse`, `solver` and `grid` hold the keys of the job file's tables;
+    `sparse=True` is an ℓ1 penalty with the defaults. `x0` changes the start, never the problem.
+    `callback` is called on every rank after each iteration, and stops the run by returning True.
+    With `directory`, results and checkpoints are written as by the command.
+
+    Raises `InputError` for a bad argument, and any other exception on every rank alike.
+    """
+    began = time.monotonic()
+    is_petsc = isinstance(A, PETSc.Mat)
+    comm = A.getComm() if comm is None and is_petsc else comm
+    with teamwork(_communicator(comm)) as team:
+        job = Job("solve", Path.cwd(), "")
+        tables = {"smooth": smooth, "sparse": sparse, "solver": solver, "grid": grid}
+        keys = {"model.matrix": A, "data.values": b, "data.sigma": sigma}
+        keys |= {"data.background": background, "solver.start": x0, "solver.method": method}
+        keys |= {"solver.max_iterations": max_iterations, "output.truth": truth}
+        keys |= {"output.regions": regions, "output.checkpoint_every": checkpoint_every}
+        given = {key: _adopt(v, team) for key, v in (tables | keys).items() if v is not None}
+        with team.together():
+            job.merge(given)
+        _require_same_data(job["data.values"], team)
+        if directory is None and (resume or checkpoint_every not in (None, False)):
+            raise InputError("Checkpoints need a place. Pass directory=... as well.")
+        path = None if directory is None else Path(directory).absolute()
+        options = Options(path, resume, overwrite, time_limit(max_time, "max_time"), began, verbose)
+        export = _Vectors(team, A, comm) if is_petsc else _whole
+        return _run(job, options, team, callback, export)
+
+
+def run_job(
+    job: _Path | None = None,
+    *,
+    example: str | None = None,
+    overrides: Sequence[str] = (),
+    callback: Callable[[Progress], object] | None = None,
+    directory: _Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    max_time: float | str | None = None,
+    comm: Any = None,
+    verbose: bool = False,
+) -> Result:
+    """Run a job file or an example as the command does; `overrides` are its `--set` values."""
+    began = time.monotonic()
+
+    def read() -> Job:
+        if job is None:
+            return example_job(example or "atmosphere", overrides)
+        if example is not None:
+            raise InputError("Give a job file or an example, not both.")
+        found = Job.read(Path(job))
+        found.override(overrides)
+        return found
+
+    comm = _communicator(comm)
+    with teamwork(comm) as team:
+        found = team.first(read)
+        path = Path(directory or found.directory()).absolute()
+        options = Options(path, resume, overwrite, time_limit(max_time, "max_time"), began, verbose)
+        return _run(found, options, team, callback, _Vectors(team, None, comm))
+
+
+def _run(
+    job: Job,
+    options: Options,
+    team: Team,
+    callback: Callable[[Progress], object] | None,
+    export: Callable[[Field, bool], Any],
+) -> Result:
+    def tell(space: Space, inputs: Inputs) -> bool:
+        assert callback is not None
+        state = space.state
+        with space.uncounted():
+            x = export(Field(space.A.unknowns, with_mean(inputs, space.solution())), False)
+        figures = (state.residual, state.lam, state.alpha, state.history["objective"][-1])
+        with team.together(PATIENCE):
+            answer = callback(Progress(state.iteration, space.A.products, *figures, x))
+        if isinstance(x, PETSc.Vec):
+            x.destroy()
+        return answer is True or answer is np.True_
+
+    options.callback = None if callback is None else tell
+    if team.any(callback is None) and team.any(callback is not None):
+        raise InputError("Only some ranks passed a callback. Pass one on every rank.")
+    with nullcontext() if options.directory is None else _signals.listening():
+        outcome = Run(job, options, team, wants_fields=True).execute()
+    solution, smooth, sparse, fitted = (
+        export(outcome.fields[name], name == "fitted") if name in outcome.fields else None
+        for name in ("solution", "smooth", "sparse", "fitted")
+    )
+    summary = outcome.summary
+    verdict = (summary["status"], summary["reason"], summary["iterations"])
+    return Result(solution, smooth, sparse, fitted, *verdict, outcome.history, summary)
+
+
+def _communicator(comm: Any) -> Any:
+    return (
+        MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    )
+
+
+def _adopt(value: Any, team: Team) -> Any:
+    """Vecs become fields, wherever they are in the arguments."""
+    if isinstance(value, Mapping):
+        return {key: _adopt(item, team) for key, item in value.items()}
+    if not isinstance(value, PETSc.Vec):
+        return value
+    if value.getComm().getSize() != team.size:
+        return value.array_r.copy()
+    return Field(Layout.of_shares(team, value.getLocalSize()), value.array_r.copy())
+
+
+def _require_same_data(b: Any, team: Team) -> None:
+    if team.size == 1 or not isinstance(b, np.ndarray) or b.dtype.kind not in "iuf":
+        return
+    flat = np.nan_to_num(np.ma.filled(b, 0).ravel()[:: max(1, b.size // 1000)].astype(float))
+    marks = np.array([b.size, flat.max(initial=0), np.abs(flat).sum()])
+    largest = team.max(np.concatenate([marks, -marks]))
+    if not np.allclose(largest[:3], -largest[3:], rtol=1e-9, atol=0):
+        raise InputError(
+            "The ranks passed different arrays as b. To solve one problem, pass the whole array "
+            "on every rank, or a PETSc Vec; to solve one each, pass comm=MPI.COMM_SELF."
+        )
+
+
+def _whole(vector: Field, is_data: bool) -> np.ndarray:
+    whole = vector.layout.gather(vector.share)
+    return whole.ravel() if is_data or whole.shape[0] == 1 == vector.layout.axis else whole
+
+
+class _Vectors:
+    """Turns fields into Vecs in index order, split like a Mat's if there is one."""
+
+    def __init__(self, team: Team, mat: Any, comm: Any) -> None:
+        self._team, self._mat, self._comm = team, mat, comm
+        self._moves: dict[bool, Relayout] = {}
+
+    def __call__(self, vector: Field, is_data: bool) -> Any:
+        if is_data not in self._moves:
+            if self._mat is None:
+                target = Layout.even(self._team, (vector.layout.size,))
+            else:
+                target = Layout.of_shares(self._team, self._mat.getLocalSize()[not is_data])
+            self._moves[is_data] = Relayout(vector.layout, target)
+        share = self._moves[is_data].forward(vector.share)
+        result = PETSc.Vec().createMPI((len(share), vector.layout.size), comm=self._comm)
+        result.array = share
+        return result

@@ -1,0 +1,1 @@
+"""What a run writes: checkpoints, results, and the directory that holds them."""

@@ -1,0 +1,101 @@
+"""A run's directory, and the lock that keeps a second run out of it."""
+
+import contextlib
+import errno
+import fcntl
+import json
+import os
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .files import storing
+
+RESULT, SUMMARY, PROGRESS = "result.nc", "summary.json", "progress.json"
+ANOMALIES, TOTALS, FIGURE = "anomalies.csv", "totals.csv", "figure.png"
+CHECKPOINTS = "checkpoints"
+RESULT_FORMAT = 1
+
+_LOCK = ".lock"
+
+
+class RunDirectory:
+    """For rank 0 alone. The kernel drops the lock when its holder dies, however it dies."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock: int | None = None
+        self._created = False
+
+    def acquire(self) -> list[str]:
+        """Returns any warnings."""
+        try:
+            self._created = not self.path.exists()
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(self.path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {self.path} as the output directory: {error.strerror}. Choose "
+                "another with --output, or correct its permissions."
+            ) from None
+        # The ranks of a run that was just killed may take a moment to go.
+        for _ in range(20):
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return []
+            except OSError as error:
+                if error.errno not in (errno.EAGAIN, errno.EACCES):
+                    return [f"{self.path} cannot be locked here; start only one run in it."]
+            time.sleep(0.1)
+        self._created = False
+        raise InputError(
+            f"Another run is using {self.path} and holds its lock. Wait for it to end, or choose "
+            "another directory with --output."
+        )
+
+    def release(self) -> None:
+        if self._lock is None:
+            return
+        with contextlib.suppress(OSError):
+            if self._created and os.listdir(self.path) == [_LOCK]:
+                shutil.rmtree(self.path)
+        os.close(self._lock)
+        self._lock = None
+
+    def holds_run(self) -> bool:
+        finished = any((self.path / name).exists() for name in (RESULT, SUMMARY))
+        return finished or any((self.path / CHECKPOINTS).glob("*/manifest.json"))
+
+    def summary(self) -> dict[str, Any] | None:
+        """The earlier run's summary, if it has one that can be read."""
+        try:
+            summary = json.loads((self.path / SUMMARY).read_bytes())
+            version = int(summary["format_version"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+        if version > RESULT_FORMAT:
+            raise newer_format(self.path / SUMMARY, version, RESULT_FORMAT)
+        return summary
+
+    def remove(self, *names: str) -> None:
+        with storing(self.path):
+            for name in names:
+                (self.path / name).unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        """Remove an earlier run, and nothing else. The rename makes its checkpoints go at once."""
+        discarded = self.path / (CHECKPOINTS + ".discarded")
+        shutil.rmtree(discarded, ignore_errors=True)
+        with storing(self.path), contextlib.suppress(FileNotFoundError):
+            (self.path / CHECKPOINTS).rename(discarded)
+        self.remove(SUMMARY, RESULT, PROGRESS, ANOMALIES, TOTALS, FIGURE)
+        shutil.rmtree(discarded, ignore_errors=True)
+
+
+def newer_format(path: Path, found: int, known: int) -> InputError:
+    return InputError(
+        f"{path} has format version {found}, which is newer than this distflex can read "
+        f"(version {known}). Upgrade distflex."
+    )

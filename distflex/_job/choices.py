@@ -1,0 +1,160 @@
+"""The method and settings that a job asks for, with the defaults filled in. No file is read."""
+
+from typing import Any
+
+from .._solvers.methods import METHODS, Method
+from .._solvers.problem import Settings
+from .._solvers.smooth import default_columns
+from .._solvers.stopping import default_rules
+from .job import Job
+
+_NEED_SIGMA = ("discrepancy", "secant", "upre")
+
+
+def choose_method(job: Job) -> str:
+    """The method, once it is known to solve the problem that the job's tables describe."""
+    smooth, sparse = "smooth" in job.tables, "sparse" in job.tables
+    default = "lo-cir" if sparse else "hybrid-lsqr" if smooth else "lsqr"
+    name = job.get("solver.method", default)
+    method = METHODS[name]
+    for table, taken in (("smooth", method.takes_smooth), ("sparse", method.takes_sparse)):
+        if table not in job.tables or taken:
+            continue
+        if job.example is None or job.was_overridden(table):
+            raise job.error(
+                f'solver.method "{name}" cannot use [{table}]. Use "{default}", or remove that '
+                f"table, as --set {table}=false does."
+            )
+        job.remove(table)
+    if method.smooth == "must" and not {"smooth", "sparse"} <= job.tables:
+        raise job.error(f'"{name}" needs both [smooth] and [sparse]. Add both, or use "{default}".')
+    if method.takes_sparse and "smooth" in job.tables and "sparse" not in job.tables:
+        raise job.error(
+            f'"{name}" needs [sparse]. Add it, or use "hybrid-lsqr" for [smooth] alone.'
+        )
+    return name
+
+
+def choose_settings(
+    job: Job, observations: int, unknowns: int, noise_known: bool, notes: list[str]
+) -> Settings:
+    name = choose_method(job)
+    method = METHODS[name]
+    if method.process == "arnoldi" and observations != unknowns:
+        raise job.error(
+            f'"{name}" needs a square model, but this one has {observations} observations and '
+            f'{unknowns} unknowns. Use "{name.replace("gmres", "lsqr")}".'
+        )
+    lam, alpha = _parameters(job, name, noise_known, notes)
+    rule = next((value for value in (lam, alpha) if isinstance(value, str)), None)
+    rules = job.get("solver.stop_rules", default_rules(method, rule, noise_known))
+    _check_rules(job, name, rules, noise_known)
+    local = method.process == "gradient"
+    weight = job["solver.gcv_weight"]
+    if weight is not None and weight > 1 and not local:
+        raise job.error(f'solver.gcv_weight is {weight}, but must be at most 1 for "{name}".')
+    restarted = method.restart != "never" and (alpha is not None or not local)
+    if job["solver.max_basis"] is not None and not restarted:
+        kept = "three" if local else "all its"
+        notes.append(f"solver.max_basis has no effect: {name} keeps {kept} columns.")
+    if job["solver.start"] is not None and method.penalty == "y" and not method.takes_sparse:
+        notes.append(f"The starting guess was not used: {name} builds its basis from the data.")
+    columns = default_columns(observations, unknowns) if local else 20
+    tolerance = 1e-6 if not local else 1e-4 if alpha is None else 1e-5
+    return Settings(
+        name=name,
+        method=method,
+        lam=lam,
+        alpha=alpha,
+        tau=job["sparse.tau"],
+        gcv_weight=weight,
+        eta=job.get("solver.eta", 1.01),
+        max_iterations=job.get("solver.max_iterations", _default_cap(name, observations, unknowns)),
+        max_basis=job.get("solver.max_basis", columns) if restarted else 0,
+        stop_rules=rules if job.get("solver.stop_early", True) else (),
+        tolerance=job.get("solver.tolerance", tolerance),
+    )
+
+
+def defaults_used(settings: Settings) -> dict[str, Any]:
+    """The settings under their job keys."""
+    values = {
+        "solver.method": settings.name,
+        "solver.max_iterations": settings.max_iterations,
+        "solver.max_basis": settings.max_basis or None,
+        "solver.eta": settings.eta,
+        "solver.tolerance": settings.tolerance,
+        "solver.stop_rules": settings.stop_rules or None,
+        "sparse.lambda": settings.lam,
+        "smooth.alpha": settings.alpha,
+    }
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _default_cap(name: str, observations: int, unknowns: int) -> int:
+    """High where an iteration adds little or nothing to the memory in use."""
+    method = METHODS[name]
+    if name in ("lsqr", "hybrid-lsqr"):
+        return 3000 if observations < unknowns else min(max(100, 10**8 // observations), 3000)
+    return 3000 if method.process == "gradient" else 100 if method.restart == "never" else 500
+
+
+def _parameters(
+    job: Job, name: str, noise_known: bool, notes: list[str]
+) -> tuple[float | str | None, float | str | None]:
+    method = METHODS[name]
+    local = method.process == "gradient"
+    automatic = "discrepancy" if noise_known else "wgcv"
+    lam = alpha = None
+    if _has_smooth(job, method):
+        alpha = job.get("smooth.alpha", automatic if job["smooth.sigma"] is None else 1.0)
+    if method.takes_sparse and method.penalty != "none":
+        lam = job.get("sparse.lambda", "threshold" if local and alpha is not None else automatic)
+    elif job["sparse.lambda"] is not None:
+        notes.append(f"sparse.lambda has no effect: {name} regularises by stopping early.")
+
+    for key, value in (("sparse.lambda", lam), ("smooth.alpha", alpha)):
+        if value in _NEED_SIGMA and not noise_known:
+            raise job.error(
+                f'{key} = "{value}" needs the noise level. Set data.sigma, or use "wgcv".'
+            )
+        if value == "optimal" and job["output.truth"] is None and job.example is None:
+            raise job.error(
+                f'{key} = "optimal" needs the answer. Set output.truth, or another rule.'
+            )
+        if value == "wgcv" and job[key] is None:
+            notes.append(f"No data.sigma was given, so {key} comes from weighted GCV.")
+    if lam == "threshold" and not local:
+        raise job.error(
+            f'sparse.lambda = "threshold" needs "lo-cir". With "{name}", use "{automatic}".'
+        )
+    if lam == "optimal" and "sparse.persistence" in job.tables and not local:
+        raise job.error('sparse.lambda = "optimal" with sparse.persistence needs "lo-cir".')
+    if local and alpha in ("optimal", 0.0):
+        raise job.error(f'"lo-cir" cannot use smooth.alpha = {alpha}. Give a positive number.')
+    if isinstance(lam, str) and isinstance(alpha, str):
+        if local and lam != "threshold":
+            notes.append(
+                f"One rule cannot fix two parameters: {alpha} sets alpha, threshold lambda."
+            )
+            lam = "threshold"
+        elif not local and lam != alpha:
+            if job["sparse.lambda"] is not None and job["smooth.alpha"] is not None:
+                raise job.error(f'"{name}" ties sparse.lambda to smooth.alpha. Give both one rule.')
+            lam = alpha = job.get("sparse.lambda", alpha)
+    return lam, alpha
+
+
+def _has_smooth(job: Job, method: Method) -> bool:
+    return method.takes_smooth and ("smooth" in job.tables or not method.takes_sparse)
+
+
+def _check_rules(job: Job, name: str, rules: tuple[str, ...], noise_known: bool) -> None:
+    method = METHODS[name]
+    if "discrepancy" in rules and not noise_known:
+        raise job.error('solver.stop_rules has "discrepancy", which needs data.sigma. Set that.')
+    for rule in ("gcv", "sparsity"):
+        if rule in rules and (method.process == "gradient" or method.restart != "never"):
+            raise job.error(
+                f'"{name}" cannot stop by "{rule}". Use solver.stop_rules = "solution".'
+            )

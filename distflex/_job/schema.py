@@ -1,0 +1,74 @@
+"""Every key of a job, with its kind of value. docs/job-file.md describes them."""
+
+from .._projected.rules import RULES
+from .._solvers.methods import METHODS
+from .._solvers.stopping import STOP_RULES
+from . import values as v
+
+TREES = ("parent-child", "parent-children")
+
+
+def _kernel(name: str, *ranges: str) -> dict[str, v.Parser]:
+    keys = {
+        "kernel": v.one_of("spherical", "exponential", "matern"),
+        "nu": v.number("a number above 0, and at most 20", lambda x: 0 < x <= 20),
+        **dict.fromkeys(ranges, v.positive),
+    }
+    if "range_days" in ranges:
+        keys["same_hour"] = v.flag
+    return {f"{name}.{key}": parser for key, parser in keys.items()}
+
+
+KEYS: dict[str, v.Parser] = {
+    "inputs.directory": v.text,
+    "model.matrix": v.array(),
+    "model.observation_axis": v.axis,
+    "model.strips": v.file,
+    "model.psf": v.array(),
+    "model.boundary": v.one_of("zero", "reflexive", "periodic"),
+    "model.factory": v.text,
+    "grid.shape": v.list_of(v.whole(1)),
+    "grid.cells": v.array(),
+    "grid.step_hours": v.positive,
+    "grid.start": v.moment,
+    "data.values": v.array(),
+    "data.background": v.array(v.number()),
+    "data.sigma": v.array(v.positive, "estimate"),
+    "smooth.sigma": v.array(v.positive),
+    "smooth.mean": v.array(v.number()),
+    **_kernel("smooth.space", "range_km"),
+    **_kernel("smooth.time", "range_days", "range_hours"),
+    "smooth.alpha": v.number_or_rule(*RULES),
+    "sparse.p": v.number("a number above 0, and at most 2", lambda x: 0 < x <= 2),
+    "sparse.groups": v.array(None, "time", *TREES),
+    "sparse.wavelet.name": v.text,
+    "sparse.wavelet.levels": v.whole(1, 30),
+    "sparse.l1_ratio": v.not_negative,
+    "sparse.l2_ratio": v.not_negative,
+    **_kernel("sparse.persistence", "range_days", "range_hours"),
+    "sparse.lambda": v.number_or_rule(*RULES, "threshold"),
+    "sparse.tau": v.positive,
+    "solver.method": v.one_of(*METHODS),
+    "solver.max_iterations": v.whole(1),
+    "solver.max_basis": v.whole(2),
+    "solver.eta": v.positive,
+    "solver.stop_early": v.flag,
+    "solver.stop_rules": v.list_of(v.one_of(*STOP_RULES)),
+    "solver.tolerance": v.positive,
+    "solver.gcv_weight": v.positive,
+    "solver.start": v.array(),
+    "output.directory": v.text,
+    "output.truth": v.array(),
+    "output.regions": v.array(),
+    "output.checkpoint_every": v.interval,
+    "output.units": v.text,
+    "output.figure": v.flag,
+}
+
+# Tables whose keys belong to someone else: a user's factory, or an example.
+FREE_TABLES = ("model.options", "example")
+
+TABLES = {
+    *FREE_TABLES,
+    *(key.rsplit(".", depth)[0] for key in KEYS for depth in range(1, key.count(".") + 1)),
+}

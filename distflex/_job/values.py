@@ -1,0 +1,182 @@
+"""Kinds of value that a job key may take. A parser returns the value in its one normal form, or
+raises `Wrong`, saying what it expected."""
+
+import difflib
+import math
+import os
+import re
+from collections.abc import Callable, Iterable
+from datetime import UTC, date, datetime
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+
+Parser = Callable[[Any], Any]
+
+
+class Wrong(Exception):
+    """The text completes "KEY must be ..."."""
+
+
+class FileName(str):
+    """ "FILE" or "FILE:NAME", still relative to the job."""
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    found = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
+    return found[0] if found else None
+
+
+def as_number(value: Any) -> float | None:
+    """A number, however it was written; None for anything else."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real | str):
+        return None
+    try:
+        return float(value)
+    except ValueError:
+        return None
+    except OverflowError:
+        return math.inf
+
+
+def number(expected: str = "a number", allowed: Callable[[float], bool] = math.isfinite) -> Parser:
+    def parse(value: Any) -> float:
+        found = as_number(value)
+        if found is None or not math.isfinite(found) or not allowed(found):
+            raise Wrong(expected)
+        return found
+
+    return parse
+
+
+positive = number("a positive number", lambda x: 1e-150 < x < 1e150)
+not_negative = number("a number, zero or more", lambda x: x >= 0)
+
+
+def whole(least: int, most: float = 2**62) -> Parser:
+    expected = f"a whole number, {least} or more" + (f" and at most {most}" * (most < 2**62))
+    parse = number(expected, lambda x: least <= x <= most and x == int(x))
+    return lambda value: int(parse(value))
+
+
+def flag(value: Any) -> bool:
+    if isinstance(value, str) and value.lower() in ("true", "false"):
+        return value.lower() == "true"
+    if not isinstance(value, bool | np.bool_):
+        raise Wrong("true or false")
+    return bool(value)
+
+
+def text(value: Any) -> str:
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise Wrong("text in quotes")
+    return value.strip()
+
+
+def file(value: Any) -> FileName:
+    return FileName(text(value))
+
+
+def one_of(*choices: str) -> Parser:
+    def parse(value: Any) -> str:
+        if isinstance(value, str) and value.strip().lower() in choices:
+            return value.strip().lower()
+        near = nearest(value, choices) if isinstance(value, str) else None
+        hint = f' (did you mean "{near}"?)' if near else ""
+        raise Wrong("one of " + ", ".join(f'"{choice}"' for choice in choices) + hint)
+
+    return parse
+
+
+def list_of(item: Parser) -> Parser:
+    def parse(value: Any) -> tuple[Any, ...]:
+        items = value if isinstance(value, list | tuple) else [value]
+        try:
+            if items:
+                return tuple(item(entry) for entry in items)
+        except Wrong as wrong:
+            raise Wrong(f"a list in which each item is {wrong}") from None
+        raise Wrong("a list that is not empty")
+
+    return parse
+
+
+def number_or_rule(*rules: str) -> Parser:
+    def parse(value: Any) -> float | str:
+        try:
+            return one_of(*rules)(value) if as_number(value) is None else not_negative(value)
+        except Wrong as wrong:
+            raise Wrong(str(wrong) if "zero" in str(wrong) else f"a number, or {wrong}") from None
+
+    return parse
+
+
+def array(scalar: Parser | None = None, *words: str) -> Parser:
+    """A file's array or one in memory; or one of the words; or a number, if `scalar` parses it."""
+
+    def parse(value: Any) -> Any:
+        if scalar is not None and as_number(value) is not None:
+            return scalar(value)
+        if isinstance(value, str | os.PathLike):
+            return text(value).lower() if text(value).lower() in words else file(value)
+        if isinstance(value, Real | dict | date):
+            raise Wrong(("a number, or " if scalar else "") + 'an array, as "FILE" or "FILE:NAME"')
+        if isinstance(value, list | tuple):
+            try:
+                return np.array(value)
+            except ValueError:
+                raise Wrong("an array whose rows have equal lengths") from None
+        return value
+
+    return parse
+
+
+def axis(value: Any) -> int | str:
+    return text(value) if as_number(value) is None else whole(-32, 32)(value)
+
+
+def moment(value: Any) -> str:
+    try:
+        when = datetime.fromisoformat(str(value).strip())
+    except ValueError:
+        raise Wrong('a date and time, such as "2015-07-01T00:00"') from None
+    return (when.astimezone(UTC).replace(tzinfo=None) if when.tzinfo else when).isoformat(" ")
+
+
+_UNITS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
+
+
+def seconds(value: Any) -> float:
+    """Seconds, a time such as "10min", or Slurm's [D-]HH:MM:SS and MM:SS."""
+    wording = str(value).strip().lower()
+    found = as_number(value)
+    if match := re.fullmatch(r"([0-9]*\.?[0-9]+) *(s|sec|second|m|min|minute|h|hour)s?", wording):
+        found = math.nan if wording.endswith("ms") else float(match[1]) * _UNITS[match[2]]
+    elif match := re.fullmatch(r"(?:(?:([0-9]+)-)?([0-9]+):)?([0-9]+):([0-5][0-9])", wording):
+        found = float(np.dot([float(part or 0) for part in match.groups()], [86400, 3600, 60, 1]))
+    if found is None or not 0 < found < math.inf:
+        raise Wrong('a positive time, such as "90s", "10min", "2h" or "11:30:00"')
+    return found
+
+
+def interval(value: Any) -> bool | int | str:
+    """False, a number of iterations, or a time in the form "600s"."""
+    if value is False or str(value).lower() == "false":
+        return False
+    try:
+        return f"{seconds(value):f}s" if as_number(value) is None else whole(1)(value)
+    except Wrong:
+        raise Wrong('a number of iterations, a time such as "10min", or false') from None
+
+
+def time_limit(value: Any, name: str) -> float | None:
+    try:
+        return None if value is None else seconds(value)
+    except Wrong as wrong:
+        raise InputError(f"{name} is {value!r}, but must be {wrong}.") from None

@@ -1,0 +1,5 @@
+"""Compiled loops, for the passes where NumPy's temporaries cost more than the arithmetic."""
+
+from . import _c as kernels
+
+__all__ = ["kernels"]

@@ -1,0 +1,117 @@
+/* Products with the stored and matrix-free models, and the bidiagonal projected problem. */
+
+/* Aᵀ is stored by rows of unknowns, with the narrowest index and value types that lose nothing,
+ * because a product's time is that of reading them. `gather` is Aᵀ·in and `scatter` is A·in. */
+#define SPARSE(suffix, Index, Value)                                                              \
+    WIDE static void gather_##suffix(const int64_t *starts, Size rows, const Index *index,        \
+                                     const Value *value, const double *in, double *restrict out)  \
+    {                                                                                             \
+        for (Size row = 0; row < rows; row++) {                                                   \
+            int64_t e = starts[row], end = starts[row + 1];                                       \
+            double a = 0, b = 0, c = 0, d = 0;                                                    \
+            for (; e + 4 <= end; e += 4) {                                                        \
+                a += value[e] * in[index[e]];                                                     \
+                b += value[e + 1] * in[index[e + 1]];                                             \
+                c += value[e + 2] * in[index[e + 2]];                                             \
+                d += value[e + 3] * in[index[e + 3]];                                             \
+                SCALAR(a);                                                                        \
+            }                                                                                     \
+            for (; e < end; e++) {                                                                \
+                a += value[e] * in[index[e]];                                                     \
+                SCALAR(a);                                                                        \
+            }                                                                                     \
+            out[row] = (a + b) + (c + d);                                                         \
+        }                                                                                         \
+    }                                                                                             \
+    WIDE static void scatter_##suffix(const int64_t *starts, Size rows, const Index *index,       \
+                                      const Value *value, const double *in, double *restrict out) \
+    {                                                                                             \
+        for (Size row = 0; row < rows; row++) {                                                   \
+            double x = in[row];                                                                   \
+            int64_t end = starts[row + 1];                                                        \
+            _Pragma("GCC unroll 4")                                                               \
+            for (int64_t e = starts[row]; e < end; e++) out[index[e]] += value[e] * x;            \
+        }                                                                                         \
+    }
+
+/* Keeps a loop scalar: the processor's vector gathers are slower than plain loads here. */
+#if defined(__x86_64__)
+#define SCALAR(v) __asm__("" : "+x"(v))
+#else
+#define SCALAR(v)
+#endif
+
+SPARSE(short_float, uint16_t, float)
+SPARSE(short_double, uint16_t, double)
+SPARSE(int_float, uint32_t, float)
+SPARSE(int_double, uint32_t, double)
+
+/* out += S·in, for a sparse S by rows and dense `in` and `out` with rows of `width`. */
+WIDE static void sparse_times_rows(const int64_t *starts, Size rows, const int32_t *index,
+                                   const double *value, const double *in, Size width,
+                                   double *restrict out)
+{
+    for (Size row = 0; row < rows; row++) {
+        double *restrict t = out + row * width;
+        int64_t e = starts[row], end = starts[row + 1];
+        for (; e + 4 <= end; e += 4) {
+            const double *p = in + index[e] * width, *q = in + index[e + 1] * width;
+            const double *r = in + index[e + 2] * width, *s = in + index[e + 3] * width;
+            double a = value[e], b = value[e + 1], c = value[e + 2], d = value[e + 3];
+            for (Size i = 0; i < width; i++) t[i] += a * p[i] + b * q[i] + c * r[i] + d * s[i];
+        }
+        for (; e < end; e++)
+            for (Size i = 0; i < width; i++) t[i] += value[e] * in[index[e] * width + i];
+    }
+}
+
+/* One step of a counting sort: each row's entry takes the row's next free place. */
+static void take_places(int64_t *next, const int64_t *rows, Size n, int64_t *places)
+{
+    for (Size i = 0; i < n; i++) places[i] = next[rows[i]]++;
+}
+
+/* Parallel beams at one angle through image rows of unit pixels; an entry is the length of a ray
+ * inside a pixel. (left, top) is the centre of the first pixel, and the rays, `spacing` apart, are
+ * centred on the origin. Adds the projection to `rays`, or the back-projection to `image`. */
+WIDE static void project(double *restrict image, Size rows, Size columns, double left, double top,
+                         double angle, double spacing, double *restrict rays, Size count, int back)
+{
+    double c = cos(angle), s = sin(angle);
+    double major = MAX(fabs(c), fabs(s)), minor = MAX(MIN(fabs(c), fabs(s)), 1e-6);
+    /* By distance from the pixel's centre, the length is a trapezoid of this height and reach. */
+    double height = 1 / major, reach = (major + minor) / 2 / spacing;
+    double slope = spacing / (major * minor);
+    Size span = (Size)(2 * reach) + 1;
+    for (Size row = 0; row < rows; row++) {
+        double start = (left * c + (top - row) * s) / spacing + (count - 1) / 2.0;
+        for (Size column = 0; column < columns; column++) {
+            double centre = start + column * c / spacing, *pixel = image + row * columns + column;
+            Size first = (Size)ceil(centre - reach);
+            for (Size ray = MAX(first, 0); ray < MIN(first + span, count); ray++) {
+                double length = MAX(0, MIN(height, (reach - fabs(ray - centre)) * slope));
+                if (back) *pixel += length * rays[ray];
+                else rays[ray] += length * *pixel;
+            }
+        }
+    }
+}
+
+/* y minimises ‖By − βe₁‖² + λ‖y‖² for the lower bidiagonal B, by plane rotations.
+ * `work` holds 2k numbers. */
+static void bidiagonal_solve(const double *diagonal, const double *below, Size k, double beta,
+                             double lambda, double *y, double *work)
+{
+    double *pivot = work, *above = work + k, pending = k ? diagonal[0] : 0, side = beta;
+    for (Size j = 0; j < k; j++) {
+        double damped = hypot(pending, sqrt(lambda));
+        side *= damped ? pending / damped : 1;
+        pivot[j] = hypot(damped, below[j]);
+        double c = pivot[j] ? damped / pivot[j] : 1, s = pivot[j] ? below[j] / pivot[j] : 0;
+        double next = j + 1 < k ? diagonal[j + 1] : 0;
+        above[j] = s * next, pending = -c * next;
+        y[j] = c * side, side *= s;
+    }
+    for (Size j = k - 1; j >= 0; j--)
+        y[j] = pivot[j] ? (y[j] - (j + 1 < k ? above[j] * y[j + 1] : 0)) / pivot[j] : 0;
+}

@@ -1,0 +1,206 @@
+/* Python bindings of the kernels. Each checks its arrays' layout and lengths; _c.pyi has the types. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef Py_ssize_t Size;
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+/* One build serves every node of a cluster: the loader picks the widest version that runs. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define WIDE __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#else
+#define WIDE
+#endif
+
+#include "matrices.h"
+#include "vectors.h"
+
+/* The memory of an argument, which the argument tuple keeps alive for the call. */
+typedef struct {
+    void *data;
+    Size count, item;
+} Array;
+
+static int view(PyObject *object, Array *array, int flags, const char *kinds, Size item)
+{
+    Py_buffer buffer;
+    *array = (Array){NULL, 0, item};
+    if (object == Py_None) return 1;
+    if (PyObject_GetBuffer(object, &buffer, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) return 0;
+    const char *kind = buffer.format + (buffer.format[0] == (PY_LITTLE_ENDIAN ? '<' : '>'));
+    int fits = strchr(kinds, *kind) && (!item || buffer.itemsize == item);
+    *array = (Array){buffer.buf, buffer.len / buffer.itemsize, buffer.itemsize};
+    PyBuffer_Release(&buffer);
+    if (!fits) PyErr_SetString(PyExc_TypeError, "a kernel got an array of the wrong type");
+    return fits;
+}
+
+static int in(PyObject *o, void *a) { return view(o, a, 0, "d", 8); }
+static int out(PyObject *o, void *a) { return view(o, a, PyBUF_WRITABLE, "d", 8); }
+static int longs(PyObject *o, void *a) { return view(o, a, 0, "lq", 8); }
+static int ints(PyObject *o, void *a) { return view(o, a, 0, "i", 4); }
+static int narrow_index(PyObject *o, void *a) { return view(o, a, 0, "HI", 0); }
+static int narrow_value(PyObject *o, void *a) { return view(o, a, 0, "fd", 0); }
+
+#define BIND(name) static PyObject *py_##name(PyObject *self, PyObject *args)
+#define PARSE(...) if (!PyArg_ParseTuple(args, __VA_ARGS__)) return NULL
+#define REQUIRE(condition) \
+    if (!(condition)) return PyErr_Format(PyExc_ValueError, "%s needs %s", __func__, #condition)
+
+BIND(sweep)
+{
+    Array block, y, w, dots;
+    Size k;
+    double keep;
+    PARSE("O&nO&dO&O&", in, &block, &k, in, &y, &keep, out, &w, out, &dots);
+    REQUIRE(block.count == k * w.count && (!y.data || y.count == k));
+    REQUIRE(!dots.data || dots.count == k + 1);
+    sweep(block.data, k, w.count, y.data, keep, w.data, dots.data);
+    Py_RETURN_NONE;
+}
+
+BIND(gram)
+{
+    Array block, w, result;
+    Size k;
+    PARSE("O&nO&O&", in, &block, &k, in, &w, out, &result);
+    REQUIRE(block.count == k * w.count && result.count == k * k);
+    gram(block.data, k, w.count, w.data, result.data);
+    Py_RETURN_NONE;
+}
+
+BIND(l1_weights)
+{
+    Array x, w;
+    double tau;
+    PARSE("O&dO&", in, &x, &tau, out, &w);
+    REQUIRE(x.count == w.count);
+    return PyFloat_FromDouble(l1_weights(x.data, x.count, tau, w.data));
+}
+
+BIND(replace)
+{
+    Array x, next;
+    double r[3];
+    PARSE("O&O&", out, &x, in, &next);
+    REQUIRE(x.count == next.count);
+    replace(x.data, next.data, x.count, r);
+    return Py_BuildValue("ddd", r[0], r[1], r[2]);
+}
+
+BIND(descent_column)
+{
+    Array z, x, w, d, h;
+    double lambda, mu, damping, r[2];
+    PARSE("O&O&O&O&O&ddd", out, &z, in, &x, in, &w, in, &d, in, &h, &lambda, &mu, &damping);
+    Size n = z.count;
+    REQUIRE(x.count == n && w.count == n && d.count == n && h.count == n);
+    descent_column(z.data, x.data, w.data, d.data, h.data, n, lambda, mu, damping, r);
+    return Py_BuildValue("dd", r[0], r[1]);
+}
+
+BIND(descent_step)
+{
+    Array block, y, d;
+    double r[4];
+    PARSE("O&O&O&", out, &block, in, &y, in, &d);
+    REQUIRE(block.count == 3 * d.count && y.count == 3);
+    descent_step(block.data, d.count, y.data, d.data, r);
+    return Py_BuildValue("dddd", r[0], r[1], r[2], r[3]);
+}
+
+BIND(checksum)
+{
+    Array values, keys;
+    long long first, stride;
+    Size width;
+    PARSE("O&O&LnL", in, &values, longs, &keys, &first, &width, &stride);
+    if (!values.count) return PyLong_FromLong(0);
+    REQUIRE(keys.data ? keys.count == values.count : width > 0 && values.count % width == 0);
+    return PyLong_FromUnsignedLongLong(
+        checksum(values.data, values.count, keys.data, first, width, stride));
+}
+
+BIND(uniform)
+{
+    Array keys, result;
+    long long seed;
+    PARSE("O&LO&", longs, &keys, &seed, out, &result);
+    REQUIRE(keys.count == result.count);
+    uniform(keys.data, keys.count, seed, result.data);
+    Py_RETURN_NONE;
+}
+
+BIND(sparse_product)
+{
+    Array starts, index, value, x, y;
+    int scatter;
+    PARSE("O&O&O&O&O&p", longs, &starts, narrow_index, &index, narrow_value, &value, in, &x, out, &y,
+          &scatter);
+    Size rows = starts.count - 1;
+    REQUIRE(rows == (scatter ? x.count : y.count) && index.count == value.count);
+#define RUN(suffix) \
+    (scatter ? scatter_##suffix : gather_##suffix)(starts.data, rows, index.data, value.data, x.data, y.data)
+    if (index.item == 2 && value.item == 4) RUN(short_float);
+    else if (index.item == 2) RUN(short_double);
+    else if (value.item == 4) RUN(int_float);
+    else RUN(int_double);
+    Py_RETURN_NONE;
+}
+
+BIND(sparse_times_rows)
+{
+    Array starts, index, value, x, y;
+    Size width;
+    PARSE("O&O&O&O&nO&", longs, &starts, ints, &index, in, &value, in, &x, &width, out, &y);
+    REQUIRE(y.count == (starts.count - 1) * width && index.count == value.count);
+    sparse_times_rows(starts.data, starts.count - 1, index.data, value.data, x.data, width, y.data);
+    Py_RETURN_NONE;
+}
+
+BIND(take_places)
+{
+    Array next, rows, places;
+    PARSE("O&O&O&", longs, &next, longs, &rows, longs, &places);
+    REQUIRE(rows.count == places.count);
+    take_places(next.data, rows.data, rows.count, places.data);
+    Py_RETURN_NONE;
+}
+
+BIND(project)
+{
+    Array image, rays;
+    Size columns;
+    double left, top, angle, spacing;
+    int back;
+    PARSE("O&nddddO&p", in, &image, &columns, &left, &top, &angle, &spacing, in, &rays, &back);
+    REQUIRE(columns > 0 && image.count % columns == 0 && spacing > 0);
+    project(image.data, image.count / columns, columns, left, top, angle, spacing, rays.data,
+            rays.count, back);
+    Py_RETURN_NONE;
+}
+
+BIND(bidiagonal_solve)
+{
+    Array diagonal, below, y, work;
+    double beta, lambda;
+    PARSE("O&O&ddO&O&", in, &diagonal, in, &below, &beta, &lambda, out, &y, out, &work);
+    REQUIRE(diagonal.count == y.count && below.count == y.count && work.count == 2 * y.count);
+    bidiagonal_solve(diagonal.data, below.data, y.count, beta, lambda, y.data, work.data);
+    Py_RETURN_NONE;
+}
+
+#define ROW(name) {#name, py_##name, METH_VARARGS, NULL}
+static PyMethodDef functions[] = {
+    ROW(sweep),          ROW(gram),         ROW(l1_weights),        ROW(replace),
+    ROW(descent_column), ROW(descent_step), ROW(checksum),          ROW(uniform),
+    ROW(sparse_product), ROW(take_places),  ROW(sparse_times_rows), ROW(project),
+    ROW(bidiagonal_solve), {NULL},
+};
+static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_c", NULL, 0, functions};
+
+PyMODINIT_FUNC PyInit__c(void) { return PyModuleDef_Init(&module); }

@@ -1,0 +1,182 @@
+/* Fused passes over a rank's share of the vectors. A block holds k vectors of length n as rows. */
+
+/* Short enough that twenty vectors' pieces stay in cache between two uses. */
+#define PIECE 512
+
+/* w = keep·w + Σ y[j]·block[j] when y is given; then, when dots is given, dots[j] = block[j]·w
+ * and dots[k] = w·w. The block is read from memory once. */
+WIDE static void sweep(const double *block, Size k, Size n, const double *y, double keep,
+                       double *restrict w, double *dots)
+{
+    if (dots) memset(dots, 0, (k + 1) * sizeof(double));
+    for (Size first = 0; first < n; first += PIECE) {
+        Size count = MIN(PIECE, n - first), j;
+        double *restrict t = w + first;
+        if (y) {
+            if (keep == 0) memset(t, 0, count * sizeof(double));
+            else if (keep != 1) for (Size i = 0; i < count; i++) t[i] *= keep;
+            for (j = 0; j + 4 <= k; j += 4) {
+                const double *v = block + j * n + first;
+                double a = y[j], b = y[j + 1], c = y[j + 2], d = y[j + 3];
+                for (Size i = 0; i < count; i++)
+                    t[i] += a * v[i] + b * v[n + i] + c * v[2 * n + i] + d * v[3 * n + i];
+            }
+            for (; j < k; j++) {
+                const double *v = block + j * n + first;
+                double a = y[j];
+                for (Size i = 0; i < count; i++) t[i] += a * v[i];
+            }
+        }
+        if (!dots) continue;
+        for (j = 0; j <= k; j += 4) {
+            const double *v[4];
+            for (int q = 0; q < 4; q++) v[q] = j + q < k ? block + (j + q) * n + first : t;
+            double a = 0, b = 0, c = 0, d = 0;
+#pragma omp simd reduction(+ : a, b, c, d)
+            for (Size i = 0; i < count; i++) {
+                a += v[0][i] * t[i];
+                b += v[1][i] * t[i];
+                c += v[2][i] * t[i];
+                d += v[3][i] * t[i];
+            }
+            double sums[4] = {a, b, c, d};
+            for (int q = 0; q < 4 && j + q <= k; q++) dots[j + q] += sums[q];
+        }
+    }
+}
+
+typedef double Lanes __attribute__((vector_size(64), aligned(8)));
+#define LANES(pointer) (*(const Lanes *)(pointer))
+
+/* out[a][b] = Σ w·block[a]·block[b], in tiles of 4 × 4 sums that stay in registers. */
+WIDE static void gram(const double *block, Size k, Size n, const double *w, double *out)
+{
+    memset(out, 0, k * k * sizeof(double));
+    Size whole = n - n % 8;
+    for (Size first = 0; first < whole; first += 2 * PIECE) {
+        Size last = MIN(first + 2 * PIECE, whole);
+        for (Size a = 0; a < k; a += 4) {
+            for (Size b = 0; b <= a; b += 4) {
+                const double *left[4], *right[4];
+                Lanes sums[4][4] = {{{0}}};
+                for (int q = 0; q < 4; q++) {
+                    left[q] = block + MIN(a + q, k - 1) * n;
+                    right[q] = block + MIN(b + q, k - 1) * n;
+                }
+                for (Size i = first; i < last; i += 8)
+                    for (int p = 0; p < 4; p++) {
+                        Lanes weighted = LANES(w + i) * LANES(left[p] + i);
+                        for (int q = 0; q < 4; q++) sums[p][q] += weighted * LANES(right[q] + i);
+                    }
+                for (int p = 0; p < 4; p++)
+                    for (int q = 0; q < 4; q++) {
+                        Lanes s = sums[p][q];
+                        if (a + p < k && b + q <= a + p)
+                            out[(a + p) * k + b + q] += ((s[0] + s[4]) + (s[1] + s[5])) +
+                                                        ((s[2] + s[6]) + (s[3] + s[7]));
+                    }
+            }
+        }
+    }
+    for (Size a = 0; a < k; a++)
+        for (Size b = 0; b <= a; b++) {
+            for (Size i = whole; i < n; i++)
+                out[a * k + b] += w[i] * block[a * n + i] * block[b * n + i];
+            out[b * k + a] = out[a * k + b];
+        }
+}
+
+/* w = 1/√(x² + τ²); returns Σ √(x² + τ²). */
+WIDE static double l1_weights(const double *x, Size n, double tau, double *restrict w)
+{
+    double total = 0;
+#pragma omp simd reduction(+ : total)
+    for (Size i = 0; i < n; i++) {
+        double size = sqrt(x[i] * x[i] + tau * tau);
+        w[i] = 1 / size;
+        total += size;
+    }
+    return total;
+}
+
+/* x = next; out = ‖next − x‖², ‖next‖², max|next|. */
+WIDE static void replace(double *restrict x, const double *next, Size n, double *out)
+{
+    double moved = 0, size = 0, peak = 0;
+#pragma omp simd reduction(+ : moved, size) reduction(max : peak)
+    for (Size i = 0; i < n; i++) {
+        moved += (next[i] - x[i]) * (next[i] - x[i]);
+        size += next[i] * next[i];
+        peak = MAX(peak, fabs(next[i]));
+        x[i] = next[i];
+    }
+    out[0] = moved, out[1] = size, out[2] = peak;
+}
+
+/* lo-cir's column, in place: z holds g = Aᵀr and becomes (g − λw·x) / (μd + damping·h·w).
+ * out = max g²/d, max |w·x|. */
+WIDE static void descent_column(double *restrict z, const double *x, const double *w,
+                                const double *d, const double *h, Size n, double lambda,
+                                double mu, double damping, double *out)
+{
+    double pull = 0, slope = 0;
+#pragma omp simd reduction(max : pull, slope)
+    for (Size i = 0; i < n; i++) {
+        double g = z[i], below = mu * d[i] + damping * h[i] * w[i];
+        pull = MAX(pull, g * g / d[i]);
+        slope = MAX(slope, fabs(w[i] * x[i]));
+        z[i] = (g - lambda * w[i] * x[i]) / below;
+    }
+    out[0] = pull, out[1] = slope;
+}
+
+/* lo-cir's step on the block (z, Δ, x): Δ = y·block, then x += Δ.
+ * out = ‖Δ‖², ‖x‖², max|x|, Σ d·Δ². */
+WIDE static void descent_step(double *block, Size n, const double *y, const double *d, double *out)
+{
+    double *restrict z = block, *restrict step = block + n, *restrict x = block + 2 * n;
+    double a = y[0], b = y[1], c = y[2], moved = 0, size = 0, peak = 0, scaled = 0;
+#pragma omp simd reduction(+ : moved, size, scaled) reduction(max : peak)
+    for (Size i = 0; i < n; i++) {
+        double change = a * z[i] + b * step[i] + c * x[i], next = x[i] + change;
+        step[i] = change, x[i] = next;
+        moved += change * change;
+        size += next * next;
+        scaled += d[i] * change * change;
+        peak = MAX(peak, fabs(next));
+    }
+    out[0] = moved, out[1] = size, out[2] = peak, out[3] = scaled;
+}
+
+/* The finaliser of SplitMix64: a bijection in which every input bit moves every output bit. */
+static inline uint64_t scramble(uint64_t v)
+{
+    v = (v ^ (v >> 30)) * 0xbf58476d1ce4e5b9ULL;
+    v = (v ^ (v >> 27)) * 0x94d049bb133111ebULL;
+    return v ^ (v >> 31);
+}
+
+#define KEY(index) (((uint64_t)(index) + 1) * 0x9e3779b97f4a7c15ULL)
+
+/* Σ hash(key, value) modulo 2⁶⁴. Without keys, the values form rows of `width`, and a value's key
+ * is first + row·stride + column. Checkpoints store this sum, so it must never change. */
+WIDE static uint64_t checksum(const uint64_t *values, Size n, const int64_t *keys, int64_t first,
+                              Size width, int64_t stride)
+{
+    uint64_t total = 0;
+    if (keys)
+        for (Size i = 0; i < n; i++) total += scramble(values[i] ^ scramble(KEY(keys[i])));
+    else
+        for (Size row = 0; row * width < n; row++)
+            for (Size i = 0; i < width; i++)
+                total += scramble(values[row * width + i] ^ scramble(KEY(first + row * stride + i)));
+    return total;
+}
+
+/* A number in (0, 1) that depends on the seed and the key alone. */
+WIDE static void uniform(const int64_t *keys, Size n, int64_t seed, double *restrict out)
+{
+    uint64_t salt = scramble(KEY(seed));
+    for (Size i = 0; i < n; i++)
+        out[i] = ((double)(scramble(KEY(keys[i]) ^ salt) >> 12) + 0.5) * 0x1p-52;
+}

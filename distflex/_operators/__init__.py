@@ -1,0 +1,1 @@
+"""Forward models, transforms and covariances, each applied to a rank's share."""

@@ -1,0 +1,135 @@
+"""What a forward model is, and the PETSc shell Mat through which the solver sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._errors import InputError
+from .._parallel.layout import Layout
+from .._parallel.random import noise
+
+
+class Model(Protocol):
+    """A linear map from `unknowns` to `data`. Both products are collective and fill `out`."""
+
+    unknowns: Layout
+    data: Layout
+
+    def forward(self, x: np.ndarray, out: np.ndarray) -> None: ...
+
+    def adjoint(self, y: np.ndarray, out: np.ndarray) -> None: ...
+
+
+@dataclass
+class ModelPlan:
+    """A model that has been checked and measured, but takes no memory until it is built."""
+
+    unknowns: Layout
+    data: Layout
+    build: Callable[[], Model]
+    checksum: int | None  # of its content; None for a user's operator, which is probed instead
+    stored_bytes: float = 0.0  # over all ranks, once built
+    loading_bytes: float = 0.0  # over all ranks, at the peak of building
+    work_bytes: float = 0.0  # on every rank, for the temporaries of a product
+    largest_share: Callable[[int], float] | None = None  # of the unknowns, for a rank count
+
+
+class Shell:
+    """The whitened model, diag(weights)·A, as a PETSc shell Mat that counts its products."""
+
+    def __init__(self, model: Model, weights: np.ndarray | float) -> None:
+        self.model, self.weights = model, weights
+        self.unknowns, self.data = model.unknowns, model.data
+        self.team = self.data.team
+        self.products = self.reporting_products = 0
+        self._context = _Context(model, weights)
+        sizes = [(layout.local_size, layout.size) for layout in (self.data, self.unknowns)]
+        self.mat = PETSc.Mat().createPython(sizes, self._context, comm=self.team.comm)
+        self.mat.setUp()
+        self._x, self._y = self.mat.createVecs()
+
+    def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = self.data.zeros() if out is None else out
+        return self._apply(self.mat.mult, self._x, x, self._y, out)
+
+    def adjoint(self, y: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = self.unknowns.zeros() if out is None else out
+        return self._apply(self.mat.multTranspose, self._y, y, self._x, out)
+
+    def close(self) -> None:
+        for thing in (self._x, self._y, self.mat):
+            thing.destroy()
+
+    def _apply(
+        self, product: Any, source: Any, given: np.ndarray, target: Any, out: np.ndarray
+    ) -> np.ndarray:
+        # placeArray would silently work on a copy of anything else.
+        assert out.flags.c_contiguous and out.dtype == np.float64
+        self.products += 1
+        with self.team.clock("products"):
+            source.placeArray(given)
+            target.placeArray(out)
+            product(source, target)
+            source.resetArray()
+            target.resetArray()
+        if self._context.errors:
+            raise self._context.errors.pop()
+        return out
+
+
+class _Context:
+    """Keeps an exception for the caller: passing through PETSc would turn it into an error code."""
+
+    def __init__(self, model: Model, weights: np.ndarray | float) -> None:
+        self.model, self.weights = model, weights
+        self.errors: list[BaseException] = []
+
+    def mult(self, mat: Any, x: Any, y: Any) -> None:
+        try:
+            out = y.array
+            self.model.forward(x.array_r, out)
+            out *= self.weights
+        except BaseException as error:
+            self.errors.append(error)
+
+    def multTranspose(self, mat: Any, y: Any, x: Any) -> None:
+        try:
+            self.model.adjoint(y.array_r * self.weights, x.array)
+        except BaseException as error:
+            self.errors.append(error)
+
+
+def check_adjoint(A: Shell, name: str) -> list[float]:
+    """Refuse a model unless ⟨Ax, y⟩ = ⟨x, Aᵀy⟩. Returns numbers that identify the model."""
+    x = noise(A.unknowns, seed=101)
+    image = A.forward(x)
+    # Half of y follows Ax, so that the products are large and a wrong factor shows.
+    y = noise(A.data, seed=102)
+    along, size = A.team.sum([image @ y, image @ image])
+    y *= np.sqrt(size / A.data.size) if size > 0 else 1.0
+    y += image
+    back = A.adjoint(y)
+    left, right, back_size = A.team.sum([image @ y, x @ back, back @ back])
+    if not np.isfinite([left, right]).all():
+        raise InputError(f"{name} returns NaN or infinity for finite input. Correct the model.")
+    # Loose enough for a model that works in single precision.
+    if abs(left - right) > 1e-5 * (abs(left) + np.sqrt(back_size)):
+        raise InputError(
+            f"{name} fails the adjoint test: for random x and y, <Ax, y> = {left:.8g} but "
+            f"<x, A'y> = {right:.8g}. Make the transposed product the exact transpose of the "
+            "forward one, boundaries and scale factors included."
+        )
+    return [float(along), float(np.sqrt(size))]
+
+
+def check_index_range(count: int, what: str) -> None:
+    limit = np.iinfo(PETSc.IntType).max
+    if count > limit:
+        raise InputError(
+            f"The problem is too large for this PETSc's {np.iinfo(PETSc.IntType).bits}-bit "
+            f"indices: {what} is {count:,}, and the limit is {limit:,}. If that size is right, "
+            "run DISTFLEX_INDEX_BITS=64 scripts/setup, or use a PETSc with 64-bit indices."
+        )

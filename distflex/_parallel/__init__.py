@@ -1,0 +1,1 @@
+"""Layouts, bases, reductions and collective failure: the only package that calls MPI."""

@@ -1,0 +1,117 @@
+"""A block of distributed vectors, kept on each rank as one contiguous array."""
+
+import mmap
+
+import numpy as np
+
+from .._kernels import kernels
+from .layout import PIECE, Layout
+
+# A vector that loses all but this fraction of its norm to a basis already lies in it.
+DEPENDENT = 1e-13
+
+
+class Basis:
+    """Room for `capacity` vectors, of which the first `count` are in use, one to a row.
+
+    The room is reserved but costs no memory until a row is written.
+    """
+
+    def __init__(self, layout: Layout, capacity: int, count: int = 0) -> None:
+        self.layout, self.team, self.count = layout, layout.team, count
+        self._rows = _reserve(capacity * layout.local_size).reshape(capacity, layout.local_size)
+
+    @property
+    def capacity(self) -> int:
+        return len(self._rows)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self._rows[: self.count]
+
+    @property
+    def spare(self) -> np.ndarray:
+        """The next row, to fill before raising `count`."""
+        return self._rows[self.count]
+
+    def resize(self, count: int) -> None:
+        """Put `count` rows in use, for a caller that will fill them all."""
+        if count > self.capacity:
+            self._rows = _reserve(count * self.layout.local_size).reshape(
+                count, self.layout.local_size
+            )
+        self.count = count
+
+    def occupy(self) -> None:
+        """Take all the memory now, so that a run's use is flat."""
+        self._rows.fill(0.0)
+
+    def combine(self, y: np.ndarray, out: np.ndarray, keep: float = 0.0) -> np.ndarray:
+        """out = keep·out + Σ y[j]·row[j], over the first len(y) rows."""
+        kernels.sweep(self._rows[: len(y)], len(y), np.ascontiguousarray(y), keep, out, None)
+        return out
+
+    def local_dots(self, w: np.ndarray, subtract: np.ndarray | None = None) -> np.ndarray:
+        """This rank's part of (rows·w, w·w), after w −= subtract·rows in the same pass."""
+        dots = np.empty(self.count + 1)
+        kernels.sweep(self.rows, self.count, None if subtract is None else -subtract, 1, w, dots)
+        return dots
+
+    def extend(self) -> np.ndarray:
+        """Orthonormalise the spare row against the others and take it in.
+
+        Classical Gram–Schmidt, twice, with one allreduce for each pass. Returns its coefficients
+        in the new basis. A dependent row becomes zero, and so does its last coefficient.
+        """
+        w = self.spare
+        first = self.team.sum(self.local_dots(w))
+        second = self.team.sum(self.local_dots(w, subtract=first[:-1]))
+        correction = second[:-1]
+        norm = np.sqrt(max(second[-1] - correction @ correction, 0.0))
+        if norm <= DEPENDENT * np.sqrt(first[-1]) or self.count >= self.layout.size:
+            norm, w[:] = 0.0, 0.0
+        elif np.abs(correction).max(initial=0.0) < 1e-15 * norm:
+            w *= 1 / norm  # The correction is below rounding, so skip its pass over the basis.
+        else:
+            self.combine(-correction / norm, w, keep=1 / norm)
+        self.count += 1
+        return np.append(first[:-1] + correction, norm)
+
+    def rotate(self, mixing: np.ndarray) -> None:
+        """Replace the rows by mixing @ rows, in place."""
+        for first in range(0, self.layout.local_size, PIECE):
+            columns = slice(first, first + PIECE)
+            self._rows[: len(mixing), columns] = mixing @ self.rows[:, columns]
+        self.count = len(mixing)
+
+    def local_gram(self, weights: np.ndarray | None) -> np.ndarray:
+        """This rank's part of rows·diag(weights)·rowsᵀ."""
+        if weights is None:
+            return self.rows @ self.rows.T
+        gram = np.empty((self.count, self.count))
+        kernels.gram(self.rows, self.count, weights, gram)
+        return gram
+
+    def triangular_factor(self, weights: np.ndarray | None) -> np.ndarray:
+        """R with RᵀR the Gram matrix, by tall-skinny QR, which does not square its condition."""
+
+        def stack(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+            return np.asarray(np.linalg.qr(np.vstack([top, bottom]), mode="r"))
+
+        factor = np.zeros((self.count, self.count))
+        for first in range(0, self.layout.local_size, 2048):
+            columns = slice(first, first + 2048)
+            scale = 1.0 if weights is None else np.sqrt(weights[columns])
+            factor = stack(factor, (self.rows[:, columns] * scale).T)
+        return self.team.fold(factor, stack)
+
+
+def _reserve(count: int) -> np.ndarray:
+    if count < 2**27:
+        return np.zeros(count)
+    # The kernel refuses an ordinary request beyond its memory, though most may never be used.
+    no_reserve = getattr(mmap, "MAP_NORESERVE", 0x4000 if hasattr(mmap, "MADV_HUGEPAGE") else 0)
+    memory = mmap.mmap(-1, 8 * count, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | no_reserve)
+    if hasattr(mmap, "MADV_HUGEPAGE"):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, dtype=np.float64)

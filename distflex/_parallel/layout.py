@@ -1,0 +1,123 @@
+"""Which rank owns which entries of a vector."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels import kernels
+from .team import Team
+
+# Work on a share in pieces of this many entries, so that temporaries stay small.
+PIECE = 2**16
+
+
+class Layout:
+    """An array of `shape`, cut along one axis: rank r owns positions bounds[r]:bounds[r + 1].
+
+    An entry's *index* is its place in the whole array in C order, whatever the rank count. A rank
+    keeps its *share* as one flat array, in the order of the indices.
+    """
+
+    def __init__(self, team: Team, shape: tuple[int, ...], axis: int, bounds: np.ndarray) -> None:
+        self.team, self.shape, self.axis = team, shape, axis
+        self.bounds = np.asarray(bounds, dtype=np.int64)
+        self.start, self.stop = (int(b) for b in self.bounds[team.rank : team.rank + 2])
+        self.outer, self.length = math.prod(shape[:axis]), shape[axis]
+        self.inner = math.prod(shape[axis + 1 :])
+        self.size = math.prod(shape)
+        self.local_shape = (*shape[:axis], self.stop - self.start, *shape[axis + 1 :])
+        self.local_size = math.prod(self.local_shape)
+
+    @classmethod
+    def even(cls, team: Team, shape: tuple[int, ...], axis: int = 0) -> "Layout":
+        return cls(team, shape, axis, np.arange(team.size + 1) * shape[axis] // team.size)
+
+    @classmethod
+    def of_shares(cls, team: Team, local_size: int) -> "Layout":
+        """A flat vector whose shares the caller chose."""
+        sizes = np.zeros(team.size + 1, np.int64)
+        sizes[team.rank + 1] = local_size
+        bounds = np.cumsum(team.sum(sizes, np.int64))
+        return cls(team, (int(bounds[-1]),), 0, bounds)
+
+    @property
+    def slab(self) -> tuple[slice, ...]:
+        """This rank's part of the whole array."""
+        cut = slice(self.start, self.stop)
+        return tuple(cut if a == self.axis else slice(0, n) for a, n in enumerate(self.shape))
+
+    def matches(self, other: "Layout") -> bool:
+        """Whether each index has the same owner in both."""
+        same_cuts = np.array_equal(self.bounds * self.inner, other.bounds * other.inner)
+        return self.size == other.size and (self.team.size == 1 or same_cuts)
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros(self.local_size)
+
+    def indices(self, first: int = 0, last: int | None = None) -> np.ndarray:
+        """The indices of the share's entries first:last."""
+        places = np.arange(first, self.local_size if last is None else last)
+        if self.outer > 1 and len(places):
+            width = self.local_size // self.outer
+            places += places // width * (self.length * self.inner - width)
+        return places + self.start * self.inner
+
+    def pieces(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The share in small pieces: where each lies in it, and its indices."""
+        for first in range(0, self.local_size, PIECE):
+            last = min(first + PIECE, self.local_size)
+            yield slice(first, last), self.indices(first, last)
+
+    def locate(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rank that owns each index, and the place in that rank's share."""
+        cuts = self.bounds * self.inner
+        outer, within = np.divmod(indices, self.length * self.inner)
+        owners = np.searchsorted(cuts, within, side="right") - 1
+        return owners, outer * np.diff(cuts)[owners] + within - cuts[owners]
+
+    def checksum(self, share: np.ndarray) -> int:
+        """A hash of the whole vector that is the same on any rank count."""
+        width, stride = self.local_size // self.outer, self.length * self.inner
+        local = kernels.checksum(share + 0.0, None, self.start * self.inner, width, stride)
+        return int(self.team.sum([local], np.uint64)[0])
+
+    def stream(self, share: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Bring the array to rank 0, a few rows of axis 0 at a time; other ranks get no rows."""
+        team, row = self.team, self.size // self.shape[0]
+        step = max(1, min(4 * PIECE, self.size // team.size) // row)
+        cuts = self.bounds * self.inner
+        for first in range(0, self.shape[0], step):
+            rows = slice(first, min(first + step, self.shape[0]))
+            outer, within = np.divmod([[rows.start * row], [rows.stop * row]], cuts[-1])
+            low, high = outer * np.diff(cuts) + np.clip(within - cuts[:-1], 0, np.diff(cuts))
+            mine = share[low[team.rank] : high[team.rank]]
+            senders = np.flatnonzero(high > low) if team.rank == 0 else low[:0]
+            parts = {int(r): np.empty(high[r] - low[r]) for r in senders}
+            team.swap({0: mine} if len(mine) else {}, parts)
+            if parts:
+                height = rows.stop - rows.start if self.axis else 1
+                whole = np.hstack([part.reshape(height, -1) for part in parts.values()])
+                yield rows, whole.reshape(-1, *self.shape[1:])
+
+    def gather(self, share: np.ndarray) -> np.ndarray:
+        """The whole array on every rank, for callers who hold such arrays already."""
+        whole = np.zeros(self.shape)
+        whole[self.slab] = share.reshape(self.local_shape)
+        return self.team.sum(whole)
+
+
+@dataclass(frozen=True)
+class Field:
+    """A vector that is already distributed."""
+
+    layout: Layout
+    share: np.ndarray
+
+
+def balanced_bounds(cost: np.ndarray, length: int, ranks: int) -> np.ndarray:
+    """Cut `length` positions into runs of equal cost, given the cost of equal bins of them."""
+    edges = np.linspace(0, length, len(cost) + 1)
+    total = np.concatenate([[0.0], np.cumsum(cost)])
+    return np.rint(np.interp(np.linspace(0, total[-1], ranks + 1), total, edges)).astype(np.int64)

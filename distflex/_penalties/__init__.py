@@ -1,0 +1,1 @@
+"""Sparsity penalties and the weights that turn them into least-squares terms."""

@@ -1,0 +1,1 @@
+"""The loop, the table of methods, and the parts that methods are made of."""

@@ -1,0 +1,236 @@
+"""How `lo-cir` sets λ. Three columns show too little of the problem for a rule to be applied to
+them alone, and an iterate recovers slowly from too small a λ, so λ comes down from above."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._parallel.quantiles import log_histogram, quantile
+from .._projected.problem import Diagonal
+from .._projected.rules import discrepancy, secant
+from . import scaling
+from .tuning import TUNING
+
+if TYPE_CHECKING:
+    from .local import LocalSpace
+
+
+class Pacer:
+    """A fixed λ, and the steps that the rules fill in. Only the column's damping descends."""
+
+    violation = 0.0
+
+    def __init__(self, space: "LocalSpace") -> None:
+        self.space, self.state, self.memory = space, space.state, space.state.memory
+
+    @property
+    def omega(self) -> np.ndarray | None:
+        return None
+
+    @property
+    def damping(self) -> float:
+        return max(self.state.lam, self.memory["level"])
+
+    def start(self) -> None:
+        scaling.band_curvature(self.space.problem, self.space.D)
+        self.memory["least_curvature"] = -float(self.space.team.max([-_least(self.space.D)])[0])
+
+    def begin(self, ceiling: float) -> None:
+        """`ceiling` is about the λ that makes x zero."""
+        self.memory.update(ceiling=ceiling or 1.0, level=TUNING.start * (ceiling or 1.0))
+
+    def resume_at(self, lam: float) -> None:
+        """Skip the descent down to a starting guess's own λ."""
+        if 0 < lam < self.memory["level"]:
+            self.memory["level"] = float(lam)
+
+    def measure(self, gradient: np.ndarray) -> np.ndarray:
+        """This rank's part of the sums that `prepare` needs."""
+        return np.zeros(0)
+
+    def prepare(self, sums: np.ndarray) -> None:
+        """Once an iteration, before `choose`: lower the level below which λ may not go."""
+        memory = self.memory
+        if self.state.iteration == 1:
+            return
+        root = memory["coherence"] ** 0.5
+        rate = max(TUNING.fastest, math.exp(-TUNING.speed / root), self.braking())
+        level = self.damping
+        pull = memory["pull"] * memory["least_curvature"] ** 0.5 / (memory["slope"] or 1.0)
+        wanted = max(rate * level, TUNING.pull * root * pull)
+        memory["level"] = max(min(wanted, TUNING.slowest * level), 1e-14 * memory["ceiling"])
+
+    def braking(self) -> float:
+        return 0.0
+
+    def choose(self, form: Diagonal) -> float:
+        assert isinstance(self.space.settings.lam, float)
+        return self.space.settings.lam
+
+    def local_freedom(self) -> float:
+        return 0.0
+
+    def review(self, freedom: float) -> None:
+        """After an iteration, with `local_freedom` summed over the ranks."""
+
+    def arrived(self) -> bool:
+        return self.memory["level"] <= self.state.lam or self.state.lam == 0
+
+
+class NoiseLevel(Pacer):
+    """`discrepancy` and `secant`: the rule's value, but not below the level."""
+
+    def braking(self) -> float:
+        return min(1.0, self.space.target / (self.state.residual or 1.0)) ** TUNING.braking
+
+    def choose(self, form: Diagonal) -> float:
+        level, evidence = self.memory["level"], self.space.evidence(self.state.lam)
+        if self.space.settings.lam == "discrepancy":
+            lam = discrepancy(form, evidence, level)
+        elif form.residual(level) >= evidence.target:
+            lam = level
+        else:
+            evidence.previous = max(self.state.lam, level)
+            lam = max(level, secant(form, evidence))
+        # Beside a smooth part that fits the data by itself, no λ is large enough.
+        return min(lam, 4 * self.memory["ceiling"])
+
+    def arrived(self) -> bool:
+        """At the noise level, or else where a lower λ no longer changes the misfit."""
+        misfits = self.state.history["residual_norm"][-self.space.window :]
+        reached = self.state.residual <= (1 + 1e-6) * self.space.target
+        return reached or max(misfits) - min(misfits) <= 1e-7 * misfits[-1]
+
+
+class Scan(Pacer):
+    """`gcv`, `wgcv`, `upre` and `optimal`: step λ down, let the iterate follow, and score it on
+    the whole problem. After two worse scores, go back to the best."""
+
+    STEP, SETTLED, LONGEST = 0.6, 3e-4, 40
+    # GCV undersmooths where A has few rows or is ill-posed, so `wgcv` counts freedom this often.
+    WEIGHT = 2.0
+
+    def prepare(self, sums: np.ndarray) -> None:
+        pass
+
+    @property
+    def damping(self) -> float:
+        return self.memory["level"]
+
+    def resume_at(self, lam: float) -> None:
+        super().resume_at(lam / self.STEP**3)
+
+    def choose(self, form: Diagonal) -> float:
+        return self.memory["level"]
+
+    def local_freedom(self) -> float:
+        """The trace of the influence matrix, as if AᵀA were its diagonal. An entry's penalty has
+        curvature (p − 1)W², which a floor keeps positive."""
+        space = self.space
+        stiffness = self.state.lam * max(space.penalty.p - 1, 0.1)
+        return float(np.sum(space.D / (space.D + stiffness * space.weights)))
+
+    def review(self, freedom: float) -> None:
+        memory, state = self.memory, self.state
+        held = state.iteration - memory.get("stage_start", 0)
+        objective = state.history["objective"]
+        if memory.get("scanned") or held < 4:
+            return
+        if held < self.LONGEST and objective[-3] - objective[-1] > 2 * self.SETTLED * objective[-1]:
+            return
+        score = self._score(freedom)
+        if score < memory.get("best_score", math.inf):
+            memory.update(best_score=score, best_lambda=state.lam, worse=0.0)
+        else:
+            memory["worse"] = memory.get("worse", 0.0) + 1
+        memory.update(stage_start=state.iteration, level=self.STEP * state.lam)
+        if memory["worse"] >= 2 or memory["level"] < 1e-12 * memory["ceiling"]:
+            memory.update(scanned=1.0, level=memory.get("best_lambda", state.lam))
+
+    def _score(self, freedom: float) -> float:
+        settings, state = self.space.settings, self.state
+        if settings.lam == "optimal":
+            return state.history["error"][-1]
+        if settings.lam == "upre":
+            return state.residual**2 + 2 * freedom
+        weight = 1.0 if settings.lam == "gcv" else settings.gcv_weight or self.WEIGHT
+        left = self.space.problem.observations - weight * freedom
+        return (state.residual / left) ** 2 if left > 0 else math.inf
+
+    def arrived(self) -> bool:
+        since = self.state.iteration - self.memory.get("stage_start", 0)
+        return bool(self.memory.get("scanned")) and since >= self.space.window
+
+
+class Threshold(Pacer):
+    """Keep only the groups whose gradient stands out from the rest.
+
+    A group's score is ‖(Aᵀr)_g‖/ω. Without a source, its square is near a scaled χ², so its 2/3
+    power is near normal (Wilson and Hilferty). The median and upper quartile fix that normal,
+    and λ is the score that any of the groups would pass with probability FALSE_ALARM.
+    """
+
+    FALSE_ALARM = 0.01
+    # λ is at least this multiple of the median.
+    LEAST = 3.0
+
+    def __init__(self, space: "LocalSpace") -> None:
+        super().__init__(space)
+        self._diagonal = space.vector("diagonal", space.A.unknowns)
+
+    @cached_property
+    def _sensitivities(self) -> tuple[np.ndarray, np.ndarray]:
+        return scaling.sensitivities(self.space.penalty.groups, self._diagonal, self.space.team)
+
+    @property
+    def omega(self) -> np.ndarray:
+        return self._sensitivities[0]
+
+    @property
+    def damping(self) -> float:
+        return self.state.lam
+
+    def start(self) -> None:
+        space, groups = self.space, self.space.penalty.groups
+        scaling.probed_curvature(space.problem, self._diagonal)
+        groups.spread(self.omega**2 / groups.squares(np.ones_like(space.D)), space.D)
+        self.memory["noise_scale"] = self.state.residual / space.problem.observations**0.5
+
+    def measure(self, gradient: np.ndarray) -> np.ndarray:
+        groups, (omega, seen) = self.space.penalty.groups, self._sensitivities
+        scores = np.sqrt(groups.squares(gradient)) / omega
+        self.violation = scores.max(initial=0.0) / (self.state.lam or 1.0)
+        return log_histogram((scores * seen)[groups.owned], self.memory["noise_scale"])
+
+    def prepare(self, sums: np.ndarray) -> None:
+        memory, penalty = self.memory, self.space.penalty
+        median, upper = (quantile(sums, memory["noise_scale"], q) ** (2 / 3) for q in (0.5, 0.75))
+        spreads = -ndtri(self.FALSE_ALARM / max(sums.sum(), 1.0)) / ndtri(0.75)
+        score = max((median + spreads * (upper - median)) ** 1.5, self.LEAST * median**1.5)
+        lam = score * (memory["first_scale"] or 1.0) ** (1 - penalty.p)
+        memory["level"] = max(lam, 0.7 * self.state.lam, 1e-14 * memory["ceiling"])
+
+    def choose(self, form: Diagonal) -> float:
+        return self.memory["level"]
+
+    def arrived(self) -> bool:
+        """Not while a group that is still too small to move the solution is growing."""
+        penalty = self.space.penalty
+        plain = penalty.p == 1 and not (penalty.l1_ratio or penalty.l2_ratio)
+        return not (plain and penalty.groups.disjoint) or self.memory["violation"] <= 1.01
+
+
+def make_pacer(space: "LocalSpace") -> Pacer:
+    rule = space.settings.lam
+    if not isinstance(rule, str):
+        return Pacer(space)
+    return {"discrepancy": NoiseLevel, "secant": NoiseLevel, "threshold": Threshold}.get(
+        rule, Scan
+    )(space)
+
+
+def _least(values: np.ndarray) -> float:
+    return float(values.min(initial=math.inf))

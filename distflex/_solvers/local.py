@@ -1,0 +1,156 @@
+"""`lo-cir`, locally optimal CIR: the best point in the span of a new column, the last step and x.
+
+    z = (Aᵀr − λW²x) / (μD + λHW²)          r = b − Ax
+    y minimises ‖r − A[z Δ x]y‖² + λ‖W(x + [z Δ x]y)‖², and again with W taken at the result
+    Δ = [z Δ x]y,   x += Δ
+
+Each solve minimises a majorant, so at a fixed λ and τ the objective never rises. The images of Δ
+and x are known, so an iteration costs two products. D and H are in `scaling.py`.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._kernels import kernels
+from .._projected.problem import Diagonal
+from . import scaling
+from .descent import make_pacer
+from .problem import Problem, Settings
+from .smooth import SmoothBlock
+from .space import Space, ratio, require_finite
+from .tuning import TUNING
+
+
+class LocalSpace(Space):
+    tau_floor, tau_pace = 1e-8, TUNING.tau_pace
+    window = 10
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        assert problem.penalty is not None
+        unknowns, data = self.A.unknowns, self.A.data
+        self.penalty = problem.penalty
+        self.Z = self.basis("Z", unknowns, 3, 3)  # z, Δ, x
+        self.AZ = self.basis("AZ", data, 4, 4)  # their images, and r
+        self.z, self.step, self.x = self.Z.rows
+        self.r = self.AZ.rows[3]
+        self.weights = self.vector("weights", unknowns)
+        self.D, self.H = self.vector("D", unknowns), self.vector("H", unknowns)
+        self.smooth = None if settings.alpha is None else SmoothBlock(self)
+        self.pacer = make_pacer(self)
+        self._trial = unknowns.zeros()
+        self._extremes = (0.0, 0.0)
+        self._extra = np.zeros(0)
+
+    def start(self) -> None:
+        self.r[:] = self.problem.b
+        self.pacer.start()
+
+    def expand(self) -> None:
+        state, z = self.state, self.z
+        self.problem.adjoint(self.r, z)
+        if state.iteration == 1:
+            self._first_column()
+            return
+        self._extra = self.pacer.measure(z)
+        mu = TUNING.mu * state.memory["curvature"] / state.memory["coherence"] ** TUNING.mu_power
+        self._extremes = kernels.descent_column(
+            z, self.x, self.weights, self.D, self.H, state.lam, mu, self.pacer.damping
+        )
+        self.problem.forward(z, self.AZ.rows[0])
+
+    def project(self) -> np.ndarray:
+        team, state = self.team, self.state
+        beside = np.zeros(0) if self.smooth is None else self.smooth.expand()
+        local = [self.AZ.local_gram(None).ravel(), self.Z.local_gram(self.weights).ravel()]
+        sums = team.sum(np.concatenate([*local, beside, self._extra]))
+        require_finite(sums)
+        images, gram = sums[:16].reshape(4, 4), sums[16:25].reshape(3, 3)
+        with team.clock("projected"):
+            misfit = None
+            if self.smooth is not None:
+                images, misfit = self.smooth.eliminate(images, sums[25 : 25 + len(beside)])
+            self.pacer.prepare(sums[25 + len(beside) :])
+
+        def solve(gram: np.ndarray) -> np.ndarray:
+            with team.clock("projected"):
+                fit = (images[:3, :3], images[3, :3], images[3, 3])
+                form = Diagonal.of_grams(*fit, gram, gram[2], self.problem.observations)
+                form.misfit = misfit
+                state.lam = self.pacer.choose(form)
+                return form.solve(state.lam)
+
+        trial = self.Z.combine(solve(gram) + _X, self._trial)
+        self.penalty.weigh(trial, state.tau, self.weights, self.pacer.omega)
+        return solve(team.sum(self.Z.local_gram(self.weights)))
+
+    def update(self, y: np.ndarray) -> None:
+        state, (image, moved_image, fitted, r) = self.state, self.AZ.rows
+        moved, size, self.peak, scaled = kernels.descent_step(self.Z.rows, y, self.D)
+        moved_image *= y[1]
+        moved_image += y[0] * image + y[2] * fitted
+        fitted += moved_image
+        r -= moved_image
+        smooth_step, smooth = (0.0, 0.0) if self.smooth is None else self.smooth.update(y)
+        self.set_tau()
+        sparse = self.penalty.weigh(self.x, state.tau, self.weights, self.pacer.omega)
+        mine = [moved, size, scaled, moved_image @ moved_image, r @ r, sparse, self.local_error()]
+        sums = self.team.sum([*mine, self.pacer.local_freedom()]).tolist()
+        moved, size, scaled, curved, squared, sparse, error, freedom = sums
+        state.residual = squared**0.5
+        if scaled > 0 and curved > 0:
+            state.memory["curvature"] = curved / scaled
+        # A sparse part that is dying away has settled once it is far below its first size.
+        step = ratio(moved, max(size, (1e-6 * state.memory["first_scale"]) ** 2))
+        self.conclude(max(step, smooth_step), smooth, sparse, error)
+        self.pacer.review(freedom)
+
+    def parts(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        return None if self.smooth is None else self.smooth.field(), self.x
+
+    def settled(self) -> bool:
+        return super().settled() and self.pacer.arrived()
+
+    def proposals(self) -> list[float]:
+        return [self.peak, *self._extremes, self.pacer.violation]
+
+    def restart(self, agreed: Sequence[float]) -> None:
+        super().restart(agreed)
+        self.state.memory.update(pull=agreed[1] ** 0.5, slope=agreed[2], violation=agreed[3])
+
+    def _first_column(self) -> None:
+        """A scaled gradient, which also measures the size of x, of λ and of A's coherence."""
+        state, team, z, image = self.state, self.team, self.z, self.AZ.rows[0]
+        self._extra = self.pacer.measure(z)
+        pull = scaling.brightness(self.penalty.groups, z, self.H, team, self.pacer.omega)
+        z /= self.D
+        self.problem.forward(z, image)
+        scaled, curved = team.sum([z @ (self.D * z), image @ image])
+        coherence = float(np.clip(curved / (scaled or 1.0), 1.0, TUNING.most_coherence))
+        state.scale = team.peak(z) * scaled / curved if curved > 0 else 0.0
+        self.exhausted = state.scale == 0
+        state.memory.update(first_scale=state.scale, coherence=coherence, curvature=coherence)
+        self.H *= TUNING.brightness * coherence**TUNING.brightness_power * (2 - self.penalty.p)
+        self.H += 1.0
+        size = state.scale or 1.0
+        self.weights[:] = self.penalty.typical_weight(size)
+        self.pacer.begin(pull / (size * self.penalty.typical_weight(size)))
+        if self.problem.guess is not None and not self.exhausted:
+            self._take_guess(self.problem.coefficients(self.problem.guess))
+        elif self.pacer.omega is not None:
+            self.penalty.weigh(self.x, size, self.weights, self.pacer.omega)
+        self.set_tau()
+
+    def _take_guess(self, guess: np.ndarray) -> None:
+        self.x[:] = guess
+        self.r -= self.problem.forward(guess, self.AZ.rows[2])
+        self.state.scale = self.team.peak(guess)
+        self.set_tau()
+        value = self.penalty.weigh(guess, self.state.tau, self.weights, self.pacer.omega)
+        along, value = self.team.sum([self.r @ self.AZ.rows[2], value])
+        # If the guess is the minimiser for some λ, this is that λ.
+        self.pacer.resume_at(along / (self.penalty.p * value))
+
+
+_X = np.array([0.0, 0.0, 1.0])

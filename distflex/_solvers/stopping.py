@@ -1,0 +1,76 @@
+"""Stopping rules. Each looks at the records of the iterations so far."""
+
+from collections.abc import Callable
+
+from .methods import Method
+from .space import Space
+from .state import Stop
+
+# Successive relative changes below these count as standing still.
+LAMBDA_SETTLED = 1e-4
+GCV_FLAT = 1e-6
+
+
+def lambda_settled(values: list[float], tolerance: float) -> bool:
+    """Whether the last two relative changes of a positive parameter are both small."""
+    if len(values) < 3 or min(values[-3:]) <= 0:
+        return False
+    first, second, third = values[-3:]
+    return abs(second - first) <= tolerance * second and abs(third - second) <= tolerance * third
+
+
+def _discrepancy(space: Space) -> bool:
+    # The secant rule closes in on the noise level from either side.
+    slack = 1 + 1e-4 if space.settings.rule else 1.0
+    return space.state.residual <= slack * space.target
+
+
+def _lambda(space: Space) -> bool:
+    name = "lambda" if isinstance(space.settings.lam, str) else "alpha"
+    return lambda_settled(space.state.history[name], LAMBDA_SETTLED)
+
+
+def _gcv(space: Space) -> bool:
+    """Equation (3.20) of Chung and Palmer: flat, or above its minimum three times running."""
+    scores = space.state.history.get("gcv", [])
+    if len(scores) < 4:
+        return False
+    flat = abs(scores[-1] - scores[-2]) <= GCV_FLAT * scores[-1]
+    return flat or min(scores[-3:]) > min(scores[:-3])
+
+
+def _sparsity(space: Space) -> bool:
+    """Equation (4.4) of Gazzola, Nagy and Sabaté Landman, over a window of iterations."""
+    counts = space.state.history.get("nonzeros", [])[-space.window :]
+    return len(counts) == space.window and min(counts) == max(counts)
+
+
+STOP_RULES: dict[str, tuple[Stop, Callable[[Space], bool]]] = {
+    "discrepancy": (Stop.DISCREPANCY, _discrepancy),
+    "solution": (Stop.SOLUTION, lambda space: space.settled()),
+    "lambda": (Stop.LAMBDA, _lambda),
+    "gcv": (Stop.GCV, _gcv),
+    "sparsity": (Stop.SPARSITY, _sparsity),
+}
+
+
+def default_rules(method: Method, rule: str | None, noise_known: bool) -> tuple[str, ...]:
+    if method.penalty == "none":
+        return ("discrepancy", "solution") if noise_known else ("solution",)
+    if rule is None or method.restart != "never":
+        return ("solution",)
+    if rule in ("gcv", "wgcv", "upre"):
+        return ("gcv", "solution")
+    if rule == "secant":
+        return ("discrepancy", "solution")
+    return ("lambda", "solution") if method.takes_sparse else ("solution",)
+
+
+def proposed_stop(space: Space) -> Stop | None:
+    if space.exhausted:
+        return Stop.BREAKDOWN
+    for name in space.settings.stop_rules:
+        stop, reached = STOP_RULES[name]
+        if reached(space):
+            return stop
+    return Stop.MAX_ITERATIONS if space.state.iteration >= space.settings.max_iterations else None

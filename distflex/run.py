@@ -1,0 +1,117 @@
+"""The command: `mpiexec -n 64 python -m distflex.run job.toml`. Nothing here is public."""
+
+import argparse
+import os
+import sys
+import time
+import traceback
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+from . import _signals
+from ._errors import InputError, StorageError
+
+if TYPE_CHECKING:
+    from ._job.job import Job
+
+_FINISHED, _FAILED, _BAD_INPUT, _STOPPED = 0, 1, 2, 75
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See python -m distflex.run --help.")
+
+
+def _parser(examples: dict[str, str]) -> _Parser:
+    parser = _Parser(
+        prog="mpiexec -n N python -m distflex.run",
+        description="Solve a linear inverse problem. With no job, solve the built-in example.",
+        epilog="examples:\n"
+        + "".join(f"  {name:<18}{summary}\n" for name, summary in examples.items())
+        + "\nexit status: 0 finished, 2 bad job or input, 75 stopped (use --resume), 1 other",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=False,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("job", nargs="?", type=Path, help="a TOML job file")
+    add("--example", metavar="NAME", help="solve a generated problem")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="override one job key")
+    add("--output", type=Path, metavar="DIR", help="where results and checkpoints go")
+    add("--resume", action="store_true", help="continue from the checkpoint, if there is one")
+    add("--overwrite", action="store_true", help="replace an earlier run")
+    add("--max-time", metavar="TIME", help="checkpoint and stop within HH:MM:SS, or seconds")
+    add("--dry-run", action="store_true", help="check the inputs and predict memory; solve nothing")
+    add("--ranks", type=int, metavar="N", help="with --dry-run, plan for N ranks")
+    add("-h", "--help", action="store_true", help="show this text")
+    return parser
+
+
+def _job(arguments: argparse.Namespace) -> "Job":
+    from ._examples import example_job
+    from ._job.job import Job
+
+    if arguments.job is not None and arguments.example is not None:
+        raise InputError("Give a job file or --example, not both.")
+    if arguments.ranks is not None and (not arguments.dry_run or arguments.ranks < 1):
+        raise InputError("--ranks takes a positive number, and goes with --dry-run.")
+    if arguments.job is None:
+        return example_job(arguments.example or "atmosphere", arguments.set)
+    job = Job.read(arguments.job)
+    job.override(arguments.set)
+    return job
+
+
+def _run(words: list[str], began: float) -> int:
+    from mpi4py import MPI
+
+    from ._examples import EXAMPLES
+    from ._job.execute import Run, dry_run, teamwork
+    from ._job.supervisor import Options
+    from ._job.values import time_limit
+    from ._parallel.launcher import check_launcher
+
+    _signals.release()
+    check_launcher()
+    parser = _parser({name: example.summary for name, example in EXAMPLES.items()})
+    arguments = parser.parse_args(words)
+    if arguments.help:
+        if MPI.COMM_WORLD.rank == 0:
+            parser.print_help()
+        return _FINISHED
+    with teamwork(MPI.COMM_WORLD) as team:
+        job = team.first(lambda: _job(arguments))
+        limit = time_limit(arguments.max_time, "--max-time")
+        if arguments.dry_run:
+            dry_run(job, team, arguments.ranks or team.size)
+            return _FINISHED
+        directory = (arguments.output or job.directory()).absolute()
+        options = Options(directory, arguments.resume, arguments.overwrite, limit, began, True)
+        outcome = Run(job, options, team, wants_fields=False).execute()
+    return _STOPPED if outcome.summary["status"] == "interrupted" else _FINISHED
+
+
+def _main(words: list[str]) -> int:
+    """Every rank returns the same status, since some launchers combine them bit by bit."""
+    began = time.monotonic()
+    _signals.hold()
+    if not any(name.endswith("_NUM_THREADS") for name in os.environ):
+        os.environ["OMP_NUM_THREADS"] = "1"
+    from mpi4py import MPI
+
+    from ._parallel.launcher import launched
+
+    try:
+        return _run(words, began)
+    except Exception as error:
+        expected = isinstance(error, InputError | StorageError | FloatingPointError)
+        if (MPI.COMM_WORLD.rank if MPI.COMM_WORLD.size > 1 else launched()[1]) == 0:
+            text = f"{error}\n" if expected else "".join(traceback.format_exception(error))
+            print(f"distflex: error: {text}", end="", file=sys.stderr, flush=True)
+        return _BAD_INPUT if isinstance(error, InputError) else _FAILED
+    finally:
+        _signals.hold()  # A late signal must not change the status.
+
+
+if __name__ == "__main__":
+    sys.exit(_main(sys.argv[1:]))
