@@ -8,13 +8,22 @@ from .._errors import InputError
 from .._job import values
 from .._job.job import Job
 from .._parallel.team import Team
-from . import atmosphere
+from . import atmosphere, ct, deblurring, signals, stars, superresolution
 from .scene import Example, Scene, Stage
 
 EXAMPLES: dict[str, Example] = {
     "atmosphere": atmosphere.SMALL,
     "atmosphere-paper": atmosphere.PAPER,
     "atmosphere-year": atmosphere.YEAR,
+    "spectrum": signals.SPECTRUM,
+    "heat": signals.HEAT,
+    "stars": stars.STARS,
+    "satellite": deblurring.SATELLITE,
+    "ct": ct.UNDERSAMPLED,
+    "ct-noisy": ct.NOISY,
+    "dynamic": deblurring.DYNAMIC,
+    "superresolution": superresolution.SUPERRESOLUTION,
+    "deblur": deblurring.DEBLUR,
 }
 
 _GENERATED = ("model", "grid", "data.values", "data.background")

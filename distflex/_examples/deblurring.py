@@ -1,0 +1,73 @@
+"""Images, and a sequence of them, under a blur that is the same everywhere."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._job.grid import Grid
+from .._job.memory import check_size
+from .._job.values import number, one_of, whole
+from .._operators.blur import plan_blur
+from .._parallel.layout import Layout
+from . import pictures, psfs
+from .scene import Example, Scene, Stage
+
+DENSITY = (0.0072, number("a number above 0, and at most 1", lambda x: 0 < x <= 1))
+_WIDTH = number("a number of pixels from 0.5 to 100", lambda x: 0.5 <= x <= 100)
+_BLURS: dict[str, Callable[[float, int], np.ndarray]] = {
+    "gaussian": lambda width, seed: psfs.gaussian(width, width),
+    "defocus": lambda width, seed: psfs.disc(width),
+    "speckle": psfs.speckle,
+}
+
+
+def image_layout(stage: Stage, *leading: int) -> Layout:
+    """Square images of `example.size`, for a model with as many observations as unknowns."""
+    size = stage.options["size"]
+    layout = Layout.even(stage.team, (*leading, size, size))
+    check_size(stage.team, layout.size, layout.size, "the example")
+    return layout
+
+
+def build_deblur(stage: Stage) -> Scene:
+    layout, options = image_layout(stage), stage.options
+    plan = plan_blur(layout, psfs.gaussian(options["width"], options["width"]), "zero")
+    truth = pictures.star_field(options["density"], options["seed"])
+    return Scene(plan, Grid(layout.shape, is_image=True), truth)
+
+
+def build_satellite(stage: Stage) -> Scene:
+    layout, options = image_layout(stage), stage.options
+    psf = _BLURS[options["blur"]](options["width"], options["seed"])
+    plan = plan_blur(layout, psf, "reflexive")
+    return Scene(plan, Grid(layout.shape, is_image=True), pictures.drawn(pictures.satellite))
+
+
+def build_dynamic(stage: Stage) -> Scene:
+    layout = image_layout(stage, stage.options["frames"])
+    in_time, in_space = psfs.bell(1.0, 2), psfs.bell(1.0, 3)
+    plan = plan_blur(layout, np.einsum("t,i,j->tij", in_time, in_space, in_space), "zero")
+    return Scene(plan, Grid(layout.shape, is_image=True), pictures.drawn(pictures.beacons))
+
+
+DEBLUR = Example(
+    "a blurred star field of any size, with no stored matrix",
+    build_deblur,
+    0.01,
+    {"size": (256, whole(2)), "width": (1.5, _WIDTH), "density": DENSITY},
+    {"sparse": True},
+)
+SATELLITE = Example(
+    "a blurred satellite, sparse in wavelets",
+    build_satellite,
+    0.05,
+    {"size": (256, whole(9)), "blur": ("gaussian", one_of(*_BLURS)), "width": (4.0, _WIDTH)},
+    {"sparse": {"wavelet": {"name": "haar", "levels": 3}}, "solver": {"method": "hybrid-flsqr"}},
+)
+DYNAMIC = Example(
+    "nine frames blurred in space and time, with a group for each pixel",
+    build_dynamic,
+    0.02,
+    {"size": (50, whole(8)), "frames": (9, whole(1))},
+    {"sparse": {"groups": "time"}, "solver": {"method": "hybrid-flsqr"}},
+)

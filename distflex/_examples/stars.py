@@ -1,0 +1,72 @@
+"""A star field through a lens whose blur changes across the image."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._job.grid import Grid
+from .._job.values import whole
+from .._operators.blur import plan_blur
+from .._operators.model import Model, ModelPlan
+from .._parallel.layout import Layout
+from .deblurring import DENSITY, image_layout
+from .pictures import star_field
+from .psfs import gaussian
+from .scene import Example, Scene, Stage
+
+# The Gaussian at each corner, in reading order: two widths, and the longer one's direction.
+_CORNERS = ((2.0, 1.2, -45.0), (1.6, 1.0, 45.0), (1.4, 1.2, 30.0), (2.2, 1.4, -20.0))
+
+
+class VaryingBlur:
+    """A = Σ AₖDₖ: Aₖ blurs as at corner k, and the diagonal Dₖ interpolate bilinearly."""
+
+    def __init__(self, layout: Layout, corners: list[Model]) -> None:
+        self.unknowns = self.data = layout
+        self._corners = corners
+        self._down = np.arange(layout.start, layout.stop) / (layout.shape[0] - 1)
+        self._across = np.linspace(0, 1, layout.shape[1])
+
+    def forward(self, x: np.ndarray, out: np.ndarray) -> None:
+        out[:] = 0.0
+        part = self.data.zeros()
+        for blur, weights in self._terms():
+            blur.forward(weights * x, part)
+            out += part
+
+    def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
+        out[:] = 0.0
+        part = self.unknowns.zeros()
+        for blur, weights in self._terms():
+            blur.adjoint(y, part)
+            out += weights * part
+
+    def _terms(self) -> Iterator[tuple[Model, np.ndarray]]:
+        ramps = itertools.product((1 - self._down, self._down), (1 - self._across, self._across))
+        for blur, (down, across) in zip(self._corners, ramps, strict=True):
+            yield blur, np.outer(down, across).ravel()
+
+
+def build(stage: Stage) -> Scene:
+    layout = image_layout(stage)
+    corners = [plan_blur(layout, gaussian(*corner), "zero") for corner in _CORNERS]
+    plan = ModelPlan(
+        layout,
+        layout,
+        lambda: VaryingBlur(layout, [corner.build() for corner in corners]),
+        sum(corner.checksum or 0 for corner in corners) % 2**64,
+        stored_bytes=3 * 8 * layout.size,  # a product's temporaries, which shrink with the share
+        work_bytes=sum(corner.work_bytes for corner in corners),
+    )
+    truth = star_field(stage.options["density"], stage.options["seed"])
+    return Scene(plan, Grid(layout.shape, is_image=True), truth)
+
+
+STARS = Example(
+    "a star field under a spatially varying blur",
+    build,
+    0.01,
+    {"size": (256, whole(2)), "density": DENSITY},
+    {"sparse": True},
+)
