@@ -1,0 +1,50 @@
+"""The command: `python -m distflex.plot DIR`. Nothing here is public."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+from ._errors import InputError, StorageError
+from ._figure import draw, draw_to
+
+__all__: list[str] = []
+
+_DRAWN, _BAD_INPUT = 0, 2
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See python -m distflex.plot --help.")
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="python -m distflex.plot",
+        description="Draw a finished run, or the progress of a running or stopped one.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("directory", type=Path, metavar="DIR", help="the run's output directory")
+    add("--output", type=Path, metavar="FILE", help=".png, .pdf or .svg; default DIR/figure.png")
+    return parser
+
+
+def _main(words: list[str]) -> int:
+    if any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES):
+        return _DRAWN  # Under mpiexec, the first rank draws and reports for all.
+    try:
+        arguments = _parser().parse_args(words)
+        directory, output = arguments.directory, arguments.output
+        path = draw(directory) if output is None else draw_to(output, directory)
+    except (InputError, StorageError) as error:
+        print(f"distflex: error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    print(f"The figure is in {path.absolute()}")
+    return _DRAWN
+
+
+if __name__ == "__main__":
+    sys.exit(_main(sys.argv[1:]))
