@@ -69,5 +69,5 @@ DYNAMIC = Example(
     build_dynamic,
     0.02,
     {"size": (50, whole(8)), "frames": (9, whole(1))},
-    {"sparse": {"groups": "time"}, "solver": {"method": "hybrid-flsqr"}},
+    {"sparse": {"groups": "time"}},
 )
