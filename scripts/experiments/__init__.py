@@ -1,0 +1,1 @@
+"""The comparisons that scripts/papers runs: one module for each paper."""
