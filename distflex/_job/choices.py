@@ -60,7 +60,7 @@ def choose_settings(
     if job["solver.start"] is not None and method.penalty == "y" and not method.takes_sparse:
         notes.append(f"The starting guess was not used: {name} builds its basis from the data.")
     columns = default_columns(observations, unknowns) if local else 20
-    tolerance = 1e-6 if not local else 1e-4 if alpha is None else 1e-5
+    tolerance = 1e-6 if not local else 2e-4 if alpha is None else 1e-5
     return Settings(
         name=name,
         method=method,
@@ -104,7 +104,7 @@ def _parameters(
 ) -> tuple[float | str | None, float | str | None]:
     method = METHODS[name]
     local = method.process == "gradient"
-    automatic = "discrepancy" if noise_known else "wgcv"
+    automatic = "discrepancy" if noise_known else "gcv" if local else "wgcv"
     lam = alpha = None
     if _has_smooth(job, method):
         alpha = job.get("smooth.alpha", automatic if job["smooth.sigma"] is None else 1.0)
@@ -116,14 +116,14 @@ def _parameters(
     for key, value in (("sparse.lambda", lam), ("smooth.alpha", alpha)):
         if value in _NEED_SIGMA and not noise_known:
             raise job.error(
-                f'{key} = "{value}" needs the noise level. Set data.sigma, or use "wgcv".'
+                f'{key} = "{value}" needs the noise level. Set data.sigma, or use "gcv".'
             )
         if value == "optimal" and job["output.truth"] is None and job.example is None:
             raise job.error(
                 f'{key} = "optimal" needs the answer. Set output.truth, or another rule.'
             )
-        if value == "wgcv" and job[key] is None:
-            notes.append(f"No data.sigma was given, so {key} comes from weighted GCV.")
+        if value in ("gcv", "wgcv") and job[key] is None:
+            notes.append(f"No data.sigma was given, so {key} comes from the rule {value}.")
     if lam == "threshold" and not local:
         raise job.error(
             f'sparse.lambda = "threshold" needs "lo-cir". With "{name}", use "{automatic}".'

@@ -118,10 +118,8 @@ class Run:
         if earlier is None or inputs is None or directory is None or "identity" not in earlier:
             return None
         self._require_same(earlier["identity"])
-        raised = earlier["iterations"] < inputs.settings.max_iterations
-        done = earlier["status"] == "converged" or (
-            earlier["status"] == "max_iterations" and not raised
-        )
+        cap_stands = earlier["iterations"] >= inputs.settings.max_iterations
+        done = earlier["status"] in ("converged", "max_iterations" if cap_stands else None)
         if not done or not self.team.first((directory.path / RESULT).exists):
             return None
         self.screen.say("This run has already finished; nothing was changed.")

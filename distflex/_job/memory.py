@@ -33,7 +33,7 @@ def kept_vectors(
     method = settings.method
     if method.process == "gradient":
         smooth = 0 if settings.alpha is None else 2 * max(4, settings.max_basis)
-        return 6 + (settings.lam == "threshold"), 4 + smooth
+        return 7 + (settings.lam == "threshold"), 4 + smooth
     if DataSpace.suits(settings, observations, unknowns):
         return (1 if settings.rule else 3), min(iterations, observations) + 1
     k = min(iterations, settings.max_basis or unknowns)

@@ -118,6 +118,7 @@ class Supervisor:
             "format_version": RESULT_FORMAT,
             "method": space.settings.name,
             "observations": space.problem.observations,
+            "noise_known": space.problem.noise_known,
             "iterations": space.state.iteration,
             "max_iterations": space.settings.max_iterations,
             "history": space.state.history,

@@ -94,12 +94,13 @@ BIND(replace)
 
 BIND(descent_column)
 {
-    Array z, x, w, d, h;
-    double lambda, mu, damping, r[2];
-    PARSE("O&O&O&O&O&ddd", out, &z, in, &x, in, &w, in, &d, in, &h, &lambda, &mu, &damping);
-    Size n = z.count;
-    REQUIRE(x.count == n && w.count == n && d.count == n && h.count == n);
-    descent_column(z.data, x.data, w.data, d.data, h.data, n, lambda, mu, damping, r);
+    Array block, w, d, h, last;
+    double lambda, mu, damping, length, r[2];
+    PARSE("O&O&O&O&O&dddd", out, &block, in, &w, in, &d, in, &h, out, &last, &lambda, &mu, &damping,
+          &length);
+    Size n = w.count;
+    REQUIRE(block.count == 3 * n && d.count == n && h.count == n && last.count == n);
+    descent_column(block.data, n, w.data, d.data, h.data, last.data, lambda, mu, damping, length, r);
     return Py_BuildValue("dd", r[0], r[1]);
 }
 

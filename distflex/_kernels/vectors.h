@@ -113,19 +113,25 @@ WIDE static void replace(double *restrict x, const double *next, Size n, double 
     out[0] = moved, out[1] = size, out[2] = peak;
 }
 
-/* lo-cir's column, in place: z holds g = Aᵀr and becomes (g − λw·x) / (μd + damping·h·w).
- * out = max g²/d, max |w·x|. */
-WIDE static void descent_column(double *restrict z, const double *x, const double *w,
-                                const double *d, const double *h, Size n, double lambda,
-                                double mu, double damping, double *out)
+/* lo-cir's column on the block (z, Δ, x), where z holds g = Aᵀr. With S(w) = 1/(μd + damping·hw),
+ * z = length·S(w)(g − λwx) + (√(S(w)/S(last)) − 1)Δ, and then last = w.
+ * out = max g²/d, max |wx|. */
+WIDE static void descent_column(double *block, Size n, const double *w, const double *d,
+                                const double *h, double *restrict last, double lambda, double mu,
+                                double damping, double length, double *out)
 {
-    double pull = 0, slope = 0;
+    double *restrict z = block, pull = 0, slope = 0;
+    const double *step = block + n, *x = block + 2 * n;
 #pragma omp simd reduction(max : pull, slope)
     for (Size i = 0; i < n; i++) {
         double g = z[i], below = mu * d[i] + damping * h[i] * w[i];
-        pull = MAX(pull, g * g / d[i]);
+        /* One division serves all three quotients. */
+        double both = 1 / (below * d[i]), scale = both * d[i];
+        double growth = MIN((mu * d[i] + damping * h[i] * last[i]) * scale, 4);
+        pull = MAX(pull, g * g * both * below);
         slope = MAX(slope, fabs(w[i] * x[i]));
-        z[i] = (g - lambda * w[i] * x[i]) / below;
+        z[i] = length * scale * (g - lambda * w[i] * x[i]) + (sqrt(growth) - 1) * step[i];
+        last[i] = w[i];
     }
     out[0] = pull, out[1] = slope;
 }

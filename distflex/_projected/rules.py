@@ -118,7 +118,7 @@ def _slope(function: Callable[[Any], Any], log: float) -> float:
 
 def _minimise(function: Callable[[Any], Any], span: tuple[float, float]) -> float:
     """The global minimiser: a scan, then the root of the slope, which rounding moves far less."""
-    low, high = math.log(span[0] * 1e4), math.log(span[1] * 1e-4)
+    low, high = math.log(span[0]), math.log(span[1] * 1e-4)
     logs = np.linspace(low, high, 2 + int(5 * abs(high - low)))
     best = int(np.argmin(function(np.exp(logs))))
     left, right = logs[max(best - 1, 0)], logs[min(best + 1, len(logs) - 1)]

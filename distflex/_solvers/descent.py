@@ -84,7 +84,7 @@ class NoiseLevel(Pacer):
     """`discrepancy` and `secant`: the rule's value, but not below the level."""
 
     def braking(self) -> float:
-        return min(1.0, self.space.target / (self.state.residual or 1.0)) ** TUNING.braking
+        return min(1.0, self.space.target / (self.state.residual or 1.0))
 
     def choose(self, form: Diagonal) -> float:
         level, evidence = self.memory["level"], self.space.evidence(self.state.lam)
@@ -110,8 +110,7 @@ class Scan(Pacer):
     the whole problem. After two worse scores, go back to the best."""
 
     STEP, SETTLED, LONGEST = 0.6, 3e-4, 40
-    # GCV undersmooths where A has few rows or is ill-posed, so `wgcv` counts freedom this often.
-    WEIGHT = 2.0
+    STIFFNESS = 0.1
 
     def prepare(self, sums: np.ndarray) -> None:
         pass
@@ -130,7 +129,7 @@ class Scan(Pacer):
         """The trace of the influence matrix, as if AᵀA were its diagonal. An entry's penalty has
         curvature (p − 1)W², which a floor keeps positive."""
         space = self.space
-        stiffness = self.state.lam * max(space.penalty.p - 1, 0.1)
+        stiffness = self.state.lam * max(space.penalty.p - 1, self.STIFFNESS)
         return float(np.sum(space.D / (space.D + stiffness * space.weights)))
 
     def review(self, freedom: float) -> None:
@@ -156,7 +155,7 @@ class Scan(Pacer):
             return state.history["error"][-1]
         if settings.lam == "upre":
             return state.residual**2 + 2 * freedom
-        weight = 1.0 if settings.lam == "gcv" else settings.gcv_weight or self.WEIGHT
+        weight = 1.0 if settings.lam == "gcv" else settings.gcv_weight or 1.0
         left = self.space.problem.observations - weight * freedom
         return (state.residual / left) ** 2 if left > 0 else math.inf
 

@@ -13,9 +13,6 @@ from .projection import Projection
 from .space import Space, ratio, require_finite
 from .stopping import lambda_settled
 
-# IR, CIR and IRN restart when λ has twice changed by less than this.
-RESTART_TOLERANCE = 1e-3
-
 
 class KrylovSpace(Space):
     """The smooth part's columns are QV, and the sparse part's are Z; `hybrid-sd` has both.
@@ -75,7 +72,12 @@ class KrylovSpace(Space):
         if self.state.memory.get("full"):
             return
         process, arrays = self.process, self.state.arrays
-        if not self.method.normal or process.V.count == 0:
+        if self.state.memory.get("descending"):
+            process.clear()
+            residual = self.U.combine(arrays["c"] - arrays["M"] @ arrays["y"], self.U.spare)
+            self.problem.adjoint(residual, process.V.spare)
+            process.V.count = 1
+        elif not self.method.normal or process.V.count == 0:
             process.advance()
         if self.is_bidiagonal and self._is_exact():
             self.exhausted = True
@@ -107,6 +109,9 @@ class KrylovSpace(Space):
             if self.problem.guess is not None and self.method.penalty == "none":
                 work += self.problem.guess
         moved, size, self.peak = kernels.replace(self.x, work)
+        if self.method.restart == "reweight":
+            # Each cycle starts from nothing, so progress is measured from the end of the last.
+            moved = float(np.sum((self.x - self.last_cycle) ** 2))
         if self.method.takes_sparse:
             sparse = self._weigh(work if self.method.restart == "reweight" else self.weights)
         sums = self.team.sum([moved, size, sparse, self.local_error()])
@@ -126,7 +131,7 @@ class KrylovSpace(Space):
     def settled(self) -> bool:
         state = self.state
         if self.method.restart == "reweight":
-            return state.memory.get("cycle_step", 1.0) <= self.settings.tolerance
+            return state.history["step"][-1] <= self.settings.tolerance
         if self.is_bidiagonal and state.alpha > 0:
             return bidiagonal_settled(self, state.arrays["M"][-2:, -1], state.arrays["y"])
         return super().settled()
@@ -136,22 +141,31 @@ class KrylovSpace(Space):
         if self.method.restart != "never":
             cycle = self.state.history["lambda"][int(self.state.memory["cycle_start"]) :]
             due = due or self.columns >= self.settings.max_basis
-            due = due or (bool(self.settings.rule) and lambda_settled(cycle, RESTART_TOLERANCE))
-        return [self.peak, due, self.process.dependent or not self.state.arrays["M"][:, -1].any()]
+            due = due or (bool(self.settings.rule) and lambda_settled(cycle))
+        deficient = self.process.dependent or not self.state.arrays["M"][:, -1].any()
+        return [self.peak, due, self._stuck, deficient]
 
     def restart(self, agreed: Sequence[float]) -> None:
+        """A space that is stuck stays if it holds all the unknowns. Otherwise the Krylov process
+        has run out short of the minimiser, and from then on v is Aᵀr, which always descends."""
         super().restart(agreed)
-        state, (_, due, deficient) = self.state, agreed
+        state, memory, (_, due, stuck, deficient) = self.state, self.state.memory, agreed
+        self._stuck = False
         if self.method.penalty != "WZy" or (state.stop and state.stop.status == "converged"):
             return
-        whole = self.columns >= self.A.unknowns.size and not deficient
-        if self.method.restart == "reweight" and due:
+        if not due or memory.get("full"):
+            return
+        if self.method.restart == "reweight":
             self._next_cycle()
-        elif whole:
-            state.memory["full"] = 1.0
-        elif due and not state.memory.get("full"):
-            (restarts.refine if self.method.restart == "refine" else restarts.correct)(self)
-        self._stuck = False
+        elif self.columns >= self.A.unknowns.size and not deficient:
+            memory["full"] = 1.0
+        elif stuck and not memory.get("descending"):
+            memory["descending"] = 1.0
+            restarts.begin_with_guess(self)
+        elif self.method.restart == "refine" and not memory.get("descending"):
+            restarts.refine(self)
+        else:
+            restarts.correct(self)
 
     def _new_column(self) -> np.ndarray:
         """Add the column, and return it as a vector of unknowns."""
@@ -196,7 +210,6 @@ class KrylovSpace(Space):
         )
 
     def _next_cycle(self) -> None:
-        moved, size, _ = kernels.replace(self.last_cycle, self.x)
-        self.state.memory["cycle_step"] = ratio(*self.team.sum([moved, size]))
+        self.last_cycle[:] = self.x
         self.weights[:] = self._work
         restarts.begin(self, self.problem.b)

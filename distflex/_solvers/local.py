@@ -36,6 +36,7 @@ class LocalSpace(Space):
         self.z, self.step, self.x = self.Z.rows
         self.r = self.AZ.rows[3]
         self.weights = self.vector("weights", unknowns)
+        self.last_weights = self.vector("last_weights", unknowns)
         self.D, self.H = self.vector("D", unknowns), self.vector("H", unknowns)
         self.smooth = None if settings.alpha is None else SmoothBlock(self)
         self.pacer = make_pacer(self)
@@ -54,10 +55,10 @@ class LocalSpace(Space):
             self._first_column()
             return
         self._extra = self.pacer.measure(z)
-        mu = TUNING.mu * state.memory["curvature"] / state.memory["coherence"] ** TUNING.mu_power
-        self._extremes = kernels.descent_column(
-            z, self.x, self.weights, self.D, self.H, state.lam, mu, self.pacer.damping
-        )
+        mu = TUNING.mu * state.memory["curvature"] / state.memory["coherence"]
+        vectors = (self.Z.rows, self.weights, self.D, self.H, self.last_weights)
+        numbers = (state.lam, mu, self.pacer.damping, state.memory["length"])
+        self._extremes = kernels.descent_column(*vectors, *numbers)
         self.problem.forward(z, self.AZ.rows[0])
 
     def project(self) -> np.ndarray:
@@ -99,10 +100,20 @@ class LocalSpace(Space):
         sums = self.team.sum([*mine, self.pacer.local_freedom()]).tolist()
         moved, size, scaled, curved, squared, sparse, error, freedom = sums
         state.residual = squared**0.5
+        if state.iteration == 1:
+            self.last_weights[:], state.memory["length"] = self.weights, 1.0
+        else:
+            length = state.memory["length"] * min(max(y[0], 0.25), 4.0) ** TUNING.adapt
+            state.memory["length"] = min(max(length, 1e-6), 1e6)
         if scaled > 0 and curved > 0:
             state.memory["curvature"] = curved / scaled
         # A sparse part that is dying away has settled once it is far below its first size.
         step = ratio(moved, max(size, (1e-6 * state.memory["first_scale"]) ** 2))
+        # How far the objective fell, with both iterates judged at the new λ and α.
+        before = [state.memory.get(name, 0.0) for name in ("squared", "smooth", "sparse")]
+        factors = np.array([0.5, state.alpha / 2, state.lam])
+        state.record(gain=factors @ np.subtract(before, [squared, smooth, sparse]))
+        state.memory.update(squared=squared, smooth=smooth, sparse=sparse)
         self.conclude(max(step, smooth_step), smooth, sparse, error)
         self.pacer.review(freedom)
 
@@ -110,7 +121,14 @@ class LocalSpace(Space):
         return None if self.smooth is None else self.smooth.field(), self.x
 
     def settled(self) -> bool:
-        return super().settled() and self.pacer.arrived()
+        """Small steps may still be steady progress, which shows in the objective when the noise
+        is low. So that must also have stopped falling, in units of the noise."""
+        if not (super().settled() and self.pacer.arrived()):
+            return False
+        state, count = self.state, self.problem.observations
+        noise = count if self.problem.noise_known else state.residual**2
+        allowed = self.settings.tolerance * max(noise, 1e-5 * state.history["objective"][-1])
+        return sum(state.history["gain"][-self.window :]) <= allowed
 
     def proposals(self) -> list[float]:
         return [self.peak, *self._extremes, self.pacer.violation]
@@ -131,7 +149,7 @@ class LocalSpace(Space):
         state.scale = team.peak(z) * scaled / curved if curved > 0 else 0.0
         self.exhausted = state.scale == 0
         state.memory.update(first_scale=state.scale, coherence=coherence, curvature=coherence)
-        self.H *= TUNING.brightness * coherence**TUNING.brightness_power * (2 - self.penalty.p)
+        self.H *= TUNING.brightness * (2 - self.penalty.p)
         self.H += 1.0
         size = state.scale or 1.0
         self.weights[:] = self.penalty.typical_weight(size)

@@ -20,6 +20,7 @@ class GolubKahan:
     def clear(self) -> None:
         self.V.count = self.QV.count = 0
         self._space.state.arrays["T"] = np.zeros((0, 0))
+        self.dependent = False
 
     def advance(self) -> None:
         """Add the v of the newest u."""

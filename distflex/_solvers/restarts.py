@@ -1,4 +1,4 @@
-"""Ways to begin a cycle of a Krylov space. The restarts need no product and no communication."""
+"""Ways to begin a cycle of a Krylov space. `refine` and `correct` need no product or message."""
 
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,8 @@ def begin(space: "KrylovSpace", residual: np.ndarray, offset: bool = False) -> N
 
 
 def begin_with_guess(space: "KrylovSpace") -> None:
-    """As after `correct`, for a starting guess in x."""
+    """As after `correct`, for an x whose image is not known."""
+    space.U.count = 0
     space.problem.forward(space.x, space.U.spare)
     image = space.U.extend()
     space.U.spare[:] = space.problem.b

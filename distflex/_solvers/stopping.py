@@ -7,16 +7,16 @@ from .space import Space
 from .state import Stop
 
 # Successive relative changes below these count as standing still.
-LAMBDA_SETTLED = 1e-4
+LAMBDA_SETTLED = 1e-3
 GCV_FLAT = 1e-6
 
 
-def lambda_settled(values: list[float], tolerance: float) -> bool:
+def lambda_settled(values: list[float]) -> bool:
     """Whether the last two relative changes of a positive parameter are both small."""
     if len(values) < 3 or min(values[-3:]) <= 0:
         return False
     first, second, third = values[-3:]
-    return abs(second - first) <= tolerance * second and abs(third - second) <= tolerance * third
+    return max(abs(1 - first / second), abs(1 - second / third)) <= LAMBDA_SETTLED
 
 
 def _discrepancy(space: Space) -> bool:
@@ -27,7 +27,7 @@ def _discrepancy(space: Space) -> bool:
 
 def _lambda(space: Space) -> bool:
     name = "lambda" if isinstance(space.settings.lam, str) else "alpha"
-    return lambda_settled(space.state.history[name], LAMBDA_SETTLED)
+    return lambda_settled(space.state.history[name])
 
 
 def _gcv(space: Space) -> bool:
