@@ -29,15 +29,22 @@ ENVIRONMENT = {
 }
 
 
+IS_OPEN_MPI = "Open" in subprocess.getoutput(f"'{MPIEXEC}' --version").splitlines()[0]
+
+
+def environment():
+    # A test process that has started MPI has these set, and would pass for a launcher.
+    ours = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "PMI_"))}
+    return {**ours, **ENVIRONMENT, "PYTHONPATH": str(ROOT)}
+
+
 def start(ranks, *words, cwd=None, env=None):
     """`python words...` on some ranks, or without a launcher for 0."""
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks else []
-    # A test process that has started MPI has these set, and would pass for a launcher.
-    ours = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "PMI_"))}
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, words)],
         cwd=cwd,
-        env={**ours, **ENVIRONMENT, "PYTHONPATH": str(ROOT), **(env or {})},
+        env=environment() | (env or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

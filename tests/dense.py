@@ -114,7 +114,10 @@ def lasso(A, b, lam, groups=None, iterations=5000):
     t = 1.0
     for _ in range(iterations):
         u = y + step * (pull - gram @ y)
-        new = u * np.maximum(0, 1 - step * lam / (np.sqrt(np.bincount(groups, u * u)) + 1e-300))[groups]
+        new = (
+            u
+            * np.maximum(0, 1 - step * lam / (np.sqrt(np.bincount(groups, u * u)) + 1e-300))[groups]
+        )
         t = 1.0 if (y - new) @ (new - x) > 0 else t
         following = (1 + np.sqrt(1 + 4 * t * t)) / 2
         x, y, t = new, new + (t - 1) / following * (new - x), following
@@ -145,7 +148,9 @@ def in_space(cells, kernel, range_km, **shape):
 
 def in_time(steps, step_hours, kernel, range_days, same_hour=False, **shape):
     hours = step_hours * np.abs(np.arange(steps) - np.arange(steps)[:, None])
-    return correlation(hours / 24 / range_days, kernel, **shape) * (hours % 24 == 0 if same_hour else 1)
+    return correlation(hours / 24 / range_days, kernel, **shape) * (
+        hours % 24 == 0 if same_hour else 1
+    )
 
 
 def posterior(A, b, sigma, Q, mean=0.0):

@@ -67,7 +67,9 @@ def test_every_penalty_works_with_every_flexible_method(name, kind):
     expected = dense.krylov(name, A, b, 9, lam, 1e-2, cycle=4, **theirs)[-1]
     result = run(name, A, b, 9, cycle=4, terms=ours)
     assert distance(result.solution, expected) < 1e-9
-    objective = np.sum((A @ expected - b) ** 2) / 2 + lam * dense.penalty(expected, 1e-2, **theirs)[0]
+    objective = (
+        np.sum((A @ expected - b) ** 2) / 2 + lam * dense.penalty(expected, 1e-2, **theirs)[0]
+    )
     assert result.history["objective"][-1] == pytest.approx(objective, rel=1e-8)
 
 
@@ -90,9 +92,13 @@ def test_hybrid_methods_take_a_covariance(name, observations):
 def test_hybrid_sd_matches_dense_code(grouped):
     case = dense.Fluxes()
     whitened = (case.A / case.sigma, case.b / case.sigma, case.Q)
-    smooth, sparse = dense.decomposed(*whitened, 12, 1.0, 0.4, 1e-3, groups=case.groups if grouped else None)
+    smooth, sparse = dense.decomposed(
+        *whitened, 12, 1.0, 0.4, 1e-3, groups=case.groups if grouped else None
+    )
     terms = {"groups": "time"} if grouped else {}
-    result = run("hybrid-sd", case.A, case.b, 12, 0.4, 1e-3, None, terms, smooth=case.smooth, **case.given)
+    result = run(
+        "hybrid-sd", case.A, case.b, 12, 0.4, 1e-3, None, terms, smooth=case.smooth, **case.given
+    )
     assert distance(result.smooth, smooth) < 1e-9
     assert distance(result.sparse, sparse) < 1e-9
     assert distance(result.solution, smooth + sparse) < 1e-9
@@ -166,7 +172,9 @@ def test_the_objective_never_rises_at_fixed_lambda_and_tau(name, seed):
     A, b, *_ = dense.sparse_problem(45, 45, seed, decay=seed)
     lam, tau, p = 10 ** rng.uniform(-3, -1), 10.0 ** -(2 + 2 * seed), rng.choice([0.5, 1, 1, 1.4])
     iterates = []
-    result = run(name, A, b, 60, lam, tau, 5, {"p": p}, callback=lambda s: iterates.append(s.solution))
+    result = run(
+        name, A, b, 60, lam, tau, 5, {"p": p}, callback=lambda s: iterates.append(s.solution)
+    )
     true = [np.sum((A @ x - b) ** 2) / 2 + lam * dense.penalty(x, tau, p)[0] for x in iterates]
     assert np.allclose(result.history["objective"], true, rtol=1e-9, atol=0)
     assert np.all(np.diff(true) <= 1e-10 * true[-1])
@@ -186,7 +194,12 @@ def test_units_scale_the_answer_and_change_nothing_else(name, model, data):
 
 def test_hybrid_sd_ties_its_parameters_without_units():
     case = dense.Fluxes()
-    given = {"sparse": {"groups": "time"}, "method": "hybrid-sd", "max_iterations": 30, **case.given}
+    given = {
+        "sparse": {"groups": "time"},
+        "method": "hybrid-sd",
+        "max_iterations": 30,
+        **case.given,
+    }
     smooth = case.smooth | {"alpha": "discrepancy"}
     plain = solve(case.A, case.b, smooth=smooth, **given)
     scaled = solve(1e6 * case.A, case.b, smooth=smooth | {"sigma": 2e-6}, **given)

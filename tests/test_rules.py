@@ -14,12 +14,16 @@ STEP = SCAN[1] / SCAN[0]
 
 def projected(name, rule, k=12, **solver):
     """Run a rule. Then rebuild the last iteration's problem densely, from the iterates."""
-    A, b, truth, sigma = dense.sparse_problem(70, 70, seed=5, noise=0.05, decay=0 if "gmres" in name else 2)
+    A, b, truth, sigma = dense.sparse_problem(
+        70, 70, seed=5, noise=0.05, decay=0 if "gmres" in name else 2
+    )
     A, b = A / sigma, b / sigma
     flexible = name not in ("hybrid-lsqr", "hybrid-lsmr", "hybrid-gmres")
     table = {"sparse": {"lambda": rule, "tau": 1e-2}} if flexible else {"smooth": {"alpha": rule}}
     solver |= {"stop_early": False}
-    result = solve(A, b, sigma=1, truth=truth, method=name, max_iterations=k, solver=solver, **table)
+    result = solve(
+        A, b, sigma=1, truth=truth, method=name, max_iterations=k, solver=solver, **table
+    )
     chosen, parts = result.history["lambda" if flexible else "alpha"], {}
     dense.krylov(name, A, b, k, chosen, 1e-2, bases=parts)
 
@@ -74,7 +78,9 @@ def test_the_adaptive_weight_makes_the_smallest_singular_value_stationary():
 
         def score(lam, omega, s=s, f=f, k=k):
             kept = s**2 / (s**2 + lam)
-            return (np.sum(((1 - kept) * f) ** 2) + b @ b - f @ f) / (k + 1 - omega * kept.sum()) ** 2
+            return (np.sum(((1 - kept) * f) ** 2) + b @ b - f @ f) / (
+                k + 1 - omega * kept.sum()
+            ) ** 2
 
         omegas = np.linspace(0, 1, 2001)
         slopes = score(s[-1] ** 2 * 1.00001, omegas) - score(s[-1] ** 2 / 1.00001, omegas)
@@ -93,7 +99,9 @@ def test_the_noise_estimate_is_the_median_of_the_finest_wavelets(tmp_path):
     np.savez(tmp_path / "in.npz", b=image, psf=np.ones((1, 1)))
     job = tmp_path / "job.toml"
     job.write_text('model.psf = "in.npz:psf"\ndata = { values = "in.npz:b", sigma = "estimate" }')
-    found = run_job(job, directory=tmp_path / "out", overrides=["output.figure=false"]).summary["sigma"]
+    found = run_job(job, directory=tmp_path / "out", overrides=["output.figure=false"]).summary[
+        "sigma"
+    ]
     assert found == pytest.approx(np.median(np.abs(details)) / 0.6745, rel=1e-12)
     assert found == pytest.approx(0.3, rel=0.1)
 
@@ -127,8 +135,14 @@ def test_the_summary_names_the_rule_that_ended_the_run(given, reason):
 
 def test_cir_restarts_when_lambda_has_settled():
     A, b, _, sigma = dense.sparse_problem(300, 200, noise=0.05)
-    given = {"sigma": sigma, "max_iterations": 60, "solver": {"max_basis": 100, "stop_early": False}}
-    cir, irw = (solve(A, b, method=name, **given).history["lambda"] for name in ("cir-flsqr", "irw-flsqr"))
+    given = {
+        "sigma": sigma,
+        "max_iterations": 60,
+        "solver": {"max_basis": 100, "stop_early": False},
+    }
+    cir, irw = (
+        solve(A, b, method=name, **given).history["lambda"] for name in ("cir-flsqr", "irw-flsqr")
+    )
     small = (np.abs(np.diff(irw)) <= 1e-3 * irw[1:]) & (irw[1:] > 0)
     settled = np.flatnonzero(small[1:] & small[:-1])[0] + 3
     assert np.array_equal(cir[:settled], irw[:settled])

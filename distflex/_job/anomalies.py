@@ -22,7 +22,9 @@ def find_anomalies(
     assert cells is not None
     series, total = sparse.reshape(layout.local_shape), solution.reshape(layout.local_shape)
     strength = np.sqrt(np.einsum("tc,tc->c", series, series) / len(series))
-    noise = 1.0 if space.problem.noise_known else space.state.residual / layout.size**0.5
+    noise = (
+        1.0 if space.problem.noise_known else space.state.residual / space.problem.observations**0.5
+    )
     visible = team.norm(space.A.forward(sparse)) > noise
     rows: list[dict[str, Any]] = []
     for at in np.flatnonzero(visible & (strength > _NEGLIGIBLE * team.peak(strength))):

@@ -228,7 +228,7 @@ def dry_run(job: Job, team: Team, ranks: int) -> None:
         lines[-1] += (
             f" if all {cap} iterations are needed; each adds {size_text(need.per_iteration)}"
         )
-    lines += [f"checkpoint size: {size_text(need.checkpoint)}; two are kept"]
+    lines += [f"checkpoint size: {size_text(need.checkpoint)}; leave room for three"]
     lines += [f"note: {note}" for note in inputs.notes]
     Screen(team.rank == 0).say("\n".join([*lines, "The inputs are in order. Nothing was solved."]))
 

@@ -11,16 +11,19 @@ Batch = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class StoredMatrix:
-    """Each rank keeps the rows of Aᵀ for its unknowns. `batches` is emptied as it is used."""
+    """Each rank keeps the rows of Aᵀ for its unknowns. `batches` is emptied as it is used.
+
+    `index` counts within the observations in `seen`, or within all of them if that is None.
+    """
 
     def __init__(self, unknowns: Layout, data: Layout, batches: list[Batch]) -> None:
         self.unknowns, self.data, team = unknowns, data, data.team
         seen = _observations_seen(batches, data.size)
         # Where ranks see most observations, one collective beats a message to every rank.
-        self._exchange = None
+        self._exchange = self.seen = None
         self._counts = np.diff(data.bounds) * data.inner
         if team.sum([len(seen)])[0] < 0.75 * team.size * data.size:
-            self._exchange = Exchange(team, *data.locate(seen))
+            self._exchange, self.seen = Exchange(team, *data.locate(seen)), seen
         self._near = np.empty(data.size if self._exchange is None else len(seen))
 
         self.starts = np.zeros(unknowns.local_size + 1, np.int64)

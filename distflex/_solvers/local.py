@@ -1,11 +1,13 @@
 """`lo-cir`, locally optimal CIR: the best point in the span of a new column, the last step and x.
 
-    z = (Aᵀr − λW²x) / (μD + λHW²)          r = b − Ax
+    z = ℓS(Aᵀr − λW²x) + (√(S/S′) − 1)Δ          r = b − Ax,  S = 1/(μD + λHW²)
     y minimises ‖r − A[z Δ x]y‖² + λ‖W(x + [z Δ x]y)‖², and again with W taken at the result
     Δ = [z Δ x]y,   x += Δ
 
 Each solve minimises a majorant, so at a fixed λ and τ the objective never rises. The images of Δ
-and x are known, so an iteration costs two products. D and H are in `scaling.py`.
+and x are known, so an iteration costs two products. D and H are in `scaling.py`. S′ is the last
+iteration's S, so the second term of z rescales the last step for entries that grew or shrank; ℓ
+adapts to keep z's coefficient near 1, where that term has its intended size.
 """
 
 from collections.abc import Sequence

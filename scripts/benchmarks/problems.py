@@ -110,8 +110,21 @@ def held_out() -> list[Problem]:
     disc = (x**2 + y**2 <= 16) / np.sum(x**2 + y**2 <= 16)
     ricker = np.diff(_gaussian(3.0, 1), 2)
     return [
-        _observe("held out: shapes, defocus", blur(disc, (96, 96)), _ellipses(96, rng), 0.005, rng, levels=4),
-        _observe("held out: seismic trace", blur(ricker, (3000,)), _spikes((3000,), 60, rng, True), 0.03, rng),
+        _observe(
+            "held out: shapes, defocus",
+            blur(disc, (96, 96)),
+            _ellipses(96, rng),
+            0.005,
+            rng,
+            levels=4,
+        ),
+        _observe(
+            "held out: seismic trace",
+            blur(ricker, (3000,)),
+            _spikes((3000,), 60, rng, True),
+            0.03,
+            rng,
+        ),
     ]
 
 
@@ -124,6 +137,8 @@ def reference_set() -> list[Problem]:
     scan = aslinearoperator(sparse.load_npz(folder / "ct_matrix.npz"))
     sky = blur(stars["psf"], stars["b"].shape)
     return [
-        Problem("stars", sky, stars["b"].ravel(), float(stars["sigma"]), stars["x_true"], goal=0.15),
+        Problem(
+            "stars", sky, stars["b"].ravel(), float(stars["sigma"]), stars["x_true"], goal=0.15
+        ),
         Problem("ct", scan, ct["b"], float(ct["sigma"]), ct["x_true"], levels=4, goal=0.12),
     ]

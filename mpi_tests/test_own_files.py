@@ -1,0 +1,174 @@
+"""Users' atmospheric files, however they are laid out, on three ranks."""
+
+import csv
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+from mpi4py import MPI
+
+import distflex
+from mpi_tests.cases import write_job
+from mpi_tests.harness import on_ranks, results
+from tests import dense
+from tests.dense import distance
+
+RNG = np.random.default_rng(0)
+LAT, LON = 50.1 + 0.7 * np.arange(4), -1.3 + 0.9 * np.arange(4)
+FOOTPRINTS, PRIOR, SPREAD = RNG.random((4, 4, 25)), RNG.random((4, 4)), 1 + RNG.random((4, 4))
+FOOTPRINTS[1, 2] = 0  # No observation sees this cell.
+VALUES, CODES = 1900 + RNG.normal(8, 2, 25), (np.arange(16).reshape(4, 4) % 4 > 0) + 1
+MISSING = np.isin(np.arange(25), [0, 7, 24])
+JOB = """
+model.matrix = "fp.nc"
+data = { values = "obs.csv:ch4", background = 1900, sigma = 0.5 }
+smooth.space = { kernel = "matern", range_km = 90 }
+output.figure = false
+"""
+
+
+def table(maps):
+    return maps.to_dataframe().reset_index().sample(frac=1, random_state=0)
+
+
+LAYOUTS = {
+    "plain": lambda maps: maps,
+    "transposed": lambda maps: maps.transpose("lon", "lat"),
+    "reversed": lambda maps: maps.sortby("lat", ascending=False),
+    "to 360": lambda maps: maps.assign_coords(lon=maps.lon % 360).sortby("lon"),
+    "float32": lambda maps: maps.assign_coords(lat=LAT.astype("f4"), lon=LON.astype("f4")),
+    "renamed": lambda maps: maps.rename(lat="Latitude", lon="LON").expand_dims(time=1),
+    "larger": lambda maps: maps.reindex(lat=[49.4, *LAT]),
+    "table": table,
+}
+BAD = {
+    "smooth.mean=shifted.nc:prior": "shifted.nc:prior) is not on the model's grid",
+    "smooth.mean=hole.nc:prior": "hole.nc:prior): cell 16 (index 15) is NaN",
+    "model.matrix=infinite.nc": "infinity at lat 4, lon 4, time 25",
+    "model.matrix=cut.nc": "cut.nc",
+    "data.values=short.npy": "24 values, but the model has 25",
+    "data.sigma=sigma.npy": "entry 25 (index 24) is -1, but must be positive",
+    "data.values=nowhere.csv": "nowhere.csv",
+    "data.values=obs.csv:co2": "ch4",
+    "solver.method=hybrid-gmres": 'Use "hybrid-lsqr"',
+    "smooth.space.range=5": "Did you mean smooth.space.range_km?",
+}
+BAD_STRIPS = {
+    "model.strips=gap/H/H_*.mat": "number 3 is missing",
+    "grid.cells=gap/cells.csv": "14 columns, but grid.cells",
+    "model.strips=huge_*.mtx": "64-bit",
+}
+
+
+def write_files():
+    coordinates = {"lat": LAT, "lon": LON}
+    footprints = xarray.Dataset({"fp": (("lat", "lon", "time"), FOOTPRINTS)}, coordinates)
+    footprints.to_netcdf("fp.nc")
+    footprints.to_netcdf("cut.nc", format="NETCDF3_CLASSIC")
+    os.truncate("cut.nc", 2000)
+    footprints.where(footprints.fp != FOOTPRINTS[3, 3, 24], np.inf).to_netcdf("infinite.nc")
+    arrays = {"prior": PRIOR, "spread": SPREAD, "region": CODES}
+    maps = xarray.Dataset({name: (("lat", "lon"), a) for name, a in arrays.items()}, coordinates)
+    maps.prior.attrs["units"] = "nmol m-2 s-1"
+    for name, change in LAYOUTS.items():
+        changed = change(maps)
+        changed.to_csv(name) if name == "table" else changed.to_netcdf(name)
+    maps.assign_coords(lon=LON + 0.1).to_netcdf("shifted.nc")
+    maps.where(maps.prior != PRIOR[3, 3]).to_netcdf("hole.nc")
+    rows = [
+        f"{i},{value!r},{'' if MISSING[i] else repr(value)}"
+        for i, value in enumerate(VALUES.tolist())
+    ]
+    Path("obs.csv").write_text("\n".join(["hour,ch4,patchy", *rows]))
+    np.save("short.npy", VALUES[1:])
+    np.save("sigma.npy", np.r_[np.ones(24), -1])
+    Path("labels.txt").write_text("\n".join(["region", *["01", "=1+1", "NA", "1e3"] * 4]))
+    Path("labelled.toml").write_text(JOB)
+    write_job(Path())
+    write_job(Path("gap"), dense.Fluxes(cells=9)).with_name("H").joinpath("H_3.mat").unlink()
+    Path("huge_1.mtx").write_text(
+        "%%MatrixMarket matrix coordinate real general\n40 9000000000 1\n1 1 1\n"
+    )
+
+
+def run(*overrides, job="labelled.toml"):
+    try:
+        distflex.run_job(job, overrides=overrides, directory="out", overwrite=True)
+    except distflex.InputError as error:
+        return str(error)
+    found = results("out")
+    MPI.COMM_WORLD.Barrier()
+    return found
+
+
+def trials():
+    if MPI.COMM_WORLD.rank == 0:
+        write_files()
+    MPI.COMM_WORLD.Barrier()
+    found = {
+        name: run(
+            f"smooth.mean={name}:prior",
+            f"smooth.sigma={name}:spread",
+            f"output.regions={name}:region",
+        )
+        for name in LAYOUTS
+    }
+    found |= {flag: run(flag) for flag in BAD} | {
+        flag: run(flag, job="job.toml") for flag in BAD_STRIPS
+    }
+    flags = ("smooth.mean=plain:prior", "smooth.sigma=plain:spread", "output.regions=labels.txt")
+    found["missing"] = run("data.values=obs.csv:patchy", *flags)
+    found["totals.csv"] = Path("out/totals.csv").read_text()
+    with xarray.open_dataset("out/result.nc") as result:
+        found["attributes"] = (
+            result.solution.attrs["units"],
+            result.lat.attrs["units"],
+            result.attrs["Conventions"],
+        )
+    return found
+
+
+def exact(kept=slice(None)):
+    cells = np.stack(np.meshgrid(LAT, LON, indexing="ij"), -1).reshape(16, 2)
+    Q = np.outer(SPREAD, SPREAD) * dense.in_space(cells, "matern", 90)
+    return dense.posterior(
+        FOOTPRINTS.reshape(16, 25).T[kept], VALUES[kept] - 1900, 0.5, Q, PRIOR.ravel()
+    )[0]
+
+
+@pytest.fixture
+def found():
+    return on_ranks(3, trials)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_maps_are_aligned_by_their_coordinates(found, layout):
+    result, summary = found[layout]
+    assert distance(result["solution"], exact()) < 1e-6
+    area = np.cos(np.radians(LAT))[:, None] * (CODES == 1)
+    assert summary["totals"]["1"]["mean"] == pytest.approx(
+        np.average(exact(), weights=area.ravel())
+    )
+
+
+def test_missing_observations_are_dropped_and_keep_their_place(found):
+    result, summary = found["missing"]
+    assert (summary["observations"], summary["missing_observations"]) == (22, 3)
+    assert distance(result["solution"], exact(~MISSING)) < 1e-6
+    assert distance(result["fitted"] - 1900, exact(~MISSING) @ FOOTPRINTS.reshape(16, 25)) < 1e-6
+
+
+def test_region_labels_stay_text(found):
+    rows = list(csv.reader(found["totals.csv"].splitlines()[1:], quoting=csv.QUOTE_NONNUMERIC))
+    assert [row[0] for row in rows] == ["01", "1e3", "'=1+1", "NA"]
+
+
+def test_the_result_has_the_priors_units_and_cf_attributes(found):
+    assert found["attributes"] == ("nmol m-2 s-1", "degrees_north", "CF-1.8")
+
+
+@pytest.mark.parametrize(("flag", "words"), (BAD | BAD_STRIPS).items())
+def test_bad_input_is_refused_with_its_cause(found, flag, words):
+    assert words in found[flag]
