@@ -1,5 +1,6 @@
 """The Python functions: a job is put together from their arguments, and run like any other."""
 
+import json
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -116,6 +117,7 @@ def solve(
         given = {key: _adopt(v, team) for key, v in (tables | keys).items() if v is not None}
         with team.together():
             job.merge(given)
+        _require_same_settings(job, team)
         _require_same_data(job["data.values"], team)
         if directory is None and (resume or checkpoint_every not in (None, False)):
             raise InputError("Checkpoints need a place. Pass directory=... as well.")
@@ -206,6 +208,19 @@ def _adopt(value: Any, team: Team) -> Any:
     if value.getComm().getSize() != team.size:
         return value.array_r.copy()
     return Field(Layout.of_shares(team, value.getLocalSize()), value.array_r.copy())
+
+
+def _require_same_settings(job: Job, team: Team) -> None:
+    """Ranks with different settings would wait for each other for ever."""
+    text = json.dumps(job.resolved({}))
+    mine = json.loads(text, parse_float=lambda number: f"{float(number):.6g}")
+    first = team.broadcast(mine)
+    with team.together():
+        if differing := [table for table in first | mine if first.get(table) != mine.get(table)]:
+            raise InputError(
+                f"Ranks 0 and {team.rank} passed different {differing[0]} settings: "
+                f"{first.get(differing[0])} and {mine.get(differing[0])}. Pass the same on all."
+            )
 
 
 def _require_same_data(b: Any, team: Team) -> None:

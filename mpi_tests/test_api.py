@@ -109,6 +109,7 @@ def trials():
         "adjoint test": raised(wrong, B),
         "no rmatvec": raised(LinearOperator(A.shape, lambda x: A @ x), B),
         "59 values, but the model has 60": raised(A, B[1:]),
+        "different solver settings": raised(A, B, max_iterations=5 + WORLD.rank // 2),
         "different arrays": raised(A, B + WORLD.rank),
         "Did you mean sparse.lambda": raised(A, B, sparse={"lamda": 1}),
         "row 2, column 40": raised(

@@ -56,7 +56,7 @@ def toolbox_distances():
     found = {}
     for path in sorted(Path(dense.__file__).with_name("data").glob("irtools-*.npz")):
         stored = np.load(path)
-        for name in set(stored) - {"A", "b", "x_true"}:
+        for name in sorted(set(stored) - {"A", "b", "x_true"}):
             tables = {"smooth": {"alpha": 0.01} if METHODS[name].takes_smooth else None}
             if METHODS[name].takes_sparse:
                 tables["sparse"] = {"lambda": 0.01, "tau": 1e-10}
@@ -74,7 +74,7 @@ def test_the_rank_count_does_not_change_the_answer(case):
         solution, theirs = on_ranks(ranks, solutions)[case]
         assert distance(solution, expected) < 1e-8, ranks
         assert np.array_equal(theirs["products"], history["products"])
-        np.testing.assert_allclose(theirs["objective"], history["objective"], rtol=1e-7)
+        assert distance(theirs["objective"], history["objective"]) < 1e-8
 
 
 def test_the_authors_toolbox_is_matched_on_three_ranks():

@@ -37,6 +37,7 @@ VALUES += [
     '"."',
     '"cells.csv"',
 ]
+VALUES += ["[{}]"]
 VALUES += ['"data.npz"', '"data.npz:b"', '"cells.csv:lat"', '"H/H_1.mat"', '"job.toml"', '"time"']
 
 

@@ -120,7 +120,9 @@ def test_the_noise_estimate_is_the_median_of_the_finest_wavelets(tmp_path):
     ],
 )
 def test_the_summary_names_the_rule_that_ended_the_run(given, reason):
-    A, b, _, sigma = dense.sparse_problem(300, 200, noise=0.05, decay=12)
+    A, b, _, sigma = dense.sparse_problem(
+        300, 200, noise=0.05, decay=3 if reason == "sparsity" else 12
+    )
     iterates = []
     result = solve(A, b, sigma=sigma, callback=lambda s: iterates.append(s.solution), **given)
     assert result.reason.startswith(reason)

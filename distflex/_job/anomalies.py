@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from .._solvers.local import LocalSpace
 from .._solvers.space import Space
+from .._solvers.threshold import Threshold
 from .inputs import Inputs
 
 COLUMNS = ("cell", "lat", "lon", "strength", "mean_flux", "mean_total_flux", "peak_step")
 
-# Reweighting shrinks a cell towards zero without reaching it, so a cell this far below the
-# strongest counts as zero. So does all of a sparse part that moves the data by less than one σ.
+# Reweighting shrinks a cell towards zero without reaching it. So a cell counts as zero if it moves
+# the data by less than one σ or, where only the whole part's effect is known, is this far below the
+# strongest.
 _NEGLIGIBLE = 1e-2
 
 
@@ -25,9 +28,13 @@ def find_anomalies(
     noise = (
         1.0 if space.problem.noise_known else space.state.residual / space.problem.observations**0.5
     )
-    visible = team.norm(space.A.forward(sparse)) > noise
+    if isinstance(space, LocalSpace) and isinstance(space.pacer, Threshold):
+        flagged = space.pacer.effects().reshape(layout.local_shape).max(axis=0) > noise
+    else:
+        visible = team.norm(space.A.forward(sparse)) > noise
+        flagged = (strength > _NEGLIGIBLE * team.peak(strength)) & visible
     rows: list[dict[str, Any]] = []
-    for at in np.flatnonzero(visible & (strength > _NEGLIGIBLE * team.peak(strength))):
+    for at in np.flatnonzero(flagged):
         cell = layout.start + int(at)
         figures = (cells.lat[cell], cells.lon[cell], strength[at], series[:, at].mean())
         values = (cell, *map(float, figures), float(total[:, at].mean()))

@@ -68,10 +68,10 @@ class Run:
             try:
                 with self.team.clock("loading"):
                     space = self._load(cleanup)
+                space.pause = self.supervisor.pause
+                outcome = self._finished(earlier) or self._solve(space, earlier)
             except Interrupted:
                 outcome = self._interrupted_early(earlier)
-            else:
-                outcome = self._finished(earlier) or self._solve(space, earlier)
         self.screen.report(outcome.summary, self.options.directory)
         return outcome
 
@@ -108,7 +108,7 @@ class Run:
         )
         if need.per_iteration:
             fitting = inputs.settings.max_iterations - (need.peak - there) / need.per_iteration
-            text += f" beyond iteration {fitting:.0f}" * (fitting >= 1)
+            text += f" beyond iteration {fitting:.0f}" if fitting >= 1 else ""
         inputs.notes.append(text := f"{text}. Use more nodes, or a restarted method.")
         self.screen.warn(text)
 

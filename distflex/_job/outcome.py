@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -115,7 +116,7 @@ def summarise(inputs: Inputs, space: Space, stop: Stop | None = None) -> dict[st
         **costs(inputs),
         "notes": [*inputs.notes, *_notes(inputs, space, stop)],
         "job": inputs.job.resolved(defaults_used(settings)),
-        "versions": _versions(),
+        "versions": dict(_versions()),
         "identity": inputs.identity,
     }
 
@@ -183,6 +184,7 @@ def _fit(inputs: Inputs, space: Space, x: np.ndarray | None) -> np.ndarray:
     return fitted
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"distflex": VERSION, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("numpy", "scipy", "h5py", "PyWavelets")}

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, time
 from numbers import Real
 from typing import Any
 
@@ -125,13 +125,16 @@ def array(scalar: Parser | None = None, *words: str) -> Parser:
             return scalar(value)
         if isinstance(value, str | os.PathLike):
             return text(value).lower() if text(value).lower() in words else file(value)
-        if isinstance(value, Real | dict | date):
+        if isinstance(value, Real | dict | date | time):
             raise Wrong(("a number, or " if scalar else "") + 'an array, as "FILE" or "FILE:NAME"')
         if isinstance(value, list | tuple):
             try:
-                return np.array(value)
+                listed = np.array(value)
             except ValueError:
                 raise Wrong("an array whose rows have equal lengths") from None
+            if listed.dtype == object:
+                raise Wrong("an array of numbers, or of labels")
+            return listed
         return value
 
     return parse

@@ -55,15 +55,18 @@ class _Level:
         paired = int(bounds[-1] - bounds[-1] % 2)
         low, high = np.minimum(bounds[layout.team.rank : layout.team.rank + 2], paired)
         # This rank transforms its own rows, completed to whole pairs, and the filter's reach.
-        reach = 0 if wavelet.dec_len == 2 else 2 * -(-wavelet.dec_len // 4)
+        # With all the rows, PyWavelets wraps around by itself.
+        alone = wavelet.dec_len == 2 or high - low == paired
+        reach = 0 if alone else 2 * -(-wavelet.dec_len // 4)
         self._rows, self._above = int(high - low), int(low % 2 + reach)
         outside = np.r_[low - self._above : low, high : high + high % 2 + reach]
-        self._halo = Halo(layout.team, bounds, outside % paired if self._rows else outside[:0])
+        outside = outside % paired if self._rows else outside[:0]
+        self._halo = Halo(layout.team, bounds, outside) if layout.team.any(len(outside)) else None
 
     def apply(self, array: np.ndarray, inverse: bool) -> None:
         # Transforms along different axes commute, so the inverse may take them in the same order.
         view = array[self._entries]
-        halo = self._halo.fetch(view)
+        halo = view[:0] if self._halo is None else self._halo.fetch(view)
         if self._rows and len(halo):
             window = np.concatenate([halo[: self._above], view[: self._rows], halo[self._above :]])
             self._along(window, 0, inverse)
@@ -74,7 +77,7 @@ class _Level:
             self._along(view, axis, inverse)
 
     def _along(self, array: np.ndarray, axis: int, inverse: bool) -> None:
-        lines = np.moveaxis(array, axis, -1)
+        lines = array.swapaxes(axis, -1)
         lines = lines[..., : lines.shape[-1] - lines.shape[-1] % 2]
         if not lines.size:
             return

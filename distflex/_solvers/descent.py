@@ -2,13 +2,10 @@
 them alone, and an iterate recovers slowly from too small a λ, so λ comes down from above."""
 
 import math
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtri
 
-from .._parallel.quantiles import log_histogram, quantile
 from .._projected.problem import Diagonal
 from .._projected.rules import discrepancy, secant
 from . import scaling
@@ -70,6 +67,10 @@ class Pacer:
         assert isinstance(self.space.settings.lam, float)
         return self.space.settings.lam
 
+    def least_scale(self) -> float:
+        """τ is relative to max|x|, or to this if that is smaller."""
+        return 0.0
+
     def local_freedom(self) -> float:
         return 0.0
 
@@ -110,7 +111,7 @@ class Scan(Pacer):
     the whole problem. After two worse scores, go back to the best."""
 
     STEP, SETTLED, LONGEST = 0.6, 3e-4, 40
-    STIFFNESS = 0.1
+    STIFFNESS = 0.2
 
     def prepare(self, sums: np.ndarray) -> None:
         pass
@@ -164,71 +165,11 @@ class Scan(Pacer):
         return bool(self.memory.get("scanned")) and since >= self.space.window
 
 
-class Threshold(Pacer):
-    """Keep only the groups whose gradient stands out from the rest.
-
-    A group's score is ‖(Aᵀr)_g‖/ω. Without a source, its square is near a scaled χ², so its 2/3
-    power is near normal (Wilson and Hilferty). The median and upper quartile fix that normal,
-    and λ is the score that any of the groups would pass with probability FALSE_ALARM.
-    """
-
-    FALSE_ALARM = 0.01
-    # λ is at least this multiple of the median.
-    LEAST = 3.0
-
-    def __init__(self, space: "LocalSpace") -> None:
-        super().__init__(space)
-        self._diagonal = space.vector("diagonal", space.A.unknowns)
-
-    @cached_property
-    def _sensitivities(self) -> tuple[np.ndarray, np.ndarray]:
-        return scaling.sensitivities(self.space.penalty.groups, self._diagonal, self.space.team)
-
-    @property
-    def omega(self) -> np.ndarray:
-        return self._sensitivities[0]
-
-    @property
-    def damping(self) -> float:
-        return self.state.lam
-
-    def start(self) -> None:
-        space, groups = self.space, self.space.penalty.groups
-        scaling.probed_curvature(space.problem, self._diagonal)
-        groups.spread(self.omega**2 / groups.squares(np.ones_like(space.D)), space.D)
-        self.memory["noise_scale"] = self.state.residual / space.problem.observations**0.5
-
-    def measure(self, gradient: np.ndarray) -> np.ndarray:
-        groups, (omega, seen) = self.space.penalty.groups, self._sensitivities
-        scores = np.sqrt(groups.squares(gradient)) / omega
-        self.violation = scores.max(initial=0.0) / (self.state.lam or 1.0)
-        return log_histogram((scores * seen)[groups.owned], self.memory["noise_scale"])
-
-    def prepare(self, sums: np.ndarray) -> None:
-        memory, penalty = self.memory, self.space.penalty
-        median, upper = (quantile(sums, memory["noise_scale"], q) ** (2 / 3) for q in (0.5, 0.75))
-        spreads = -ndtri(self.FALSE_ALARM / max(sums.sum(), 1.0)) / ndtri(0.75)
-        score = max((median + spreads * (upper - median)) ** 1.5, self.LEAST * median**1.5)
-        lam = score * (memory["first_scale"] or 1.0) ** (1 - penalty.p)
-        memory["level"] = max(lam, 0.7 * self.state.lam, 1e-14 * memory["ceiling"])
-
-    def choose(self, form: Diagonal) -> float:
-        return self.memory["level"]
-
-    def arrived(self) -> bool:
-        """Not while a group that is still too small to move the solution is growing."""
-        penalty = self.space.penalty
-        plain = penalty.p == 1 and not (penalty.l1_ratio or penalty.l2_ratio)
-        return not (plain and penalty.groups.disjoint) or self.memory["violation"] <= 1.01
-
-
 def make_pacer(space: "LocalSpace") -> Pacer:
     rule = space.settings.lam
     if not isinstance(rule, str):
         return Pacer(space)
-    return {"discrepancy": NoiseLevel, "secant": NoiseLevel, "threshold": Threshold}.get(
-        rule, Scan
-    )(space)
+    return (NoiseLevel if rule in ("discrepancy", "secant") else Scan)(space)
 
 
 def _least(values: np.ndarray) -> float:

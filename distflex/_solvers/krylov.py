@@ -29,11 +29,11 @@ class KrylovSpace(Space):
             self.window = max(self.window, settings.max_basis)
         self.U = self.basis("U", self.A.data, columns + 2)
         process = GolubKahan if method.process == "golub-kahan" else Arnoldi
-        self.process = process(self, self.U, columns + 1)
+        self.process = process(self, self.U, columns + method.normal)
         self.has_smooth = method.takes_smooth or not method.takes_sparse
         self.x = self.vector("x", unknowns)
         if method.takes_sparse:
-            self.Z = self.basis("Z", unknowns, columns + 2)
+            self.Z = self.basis("Z", unknowns, columns + 1)
             self.weights = self.vector("weights", unknowns)
         if method.restart == "reweight":
             self.last_cycle = self.vector("last_cycle", unknowns)
@@ -212,4 +212,4 @@ class KrylovSpace(Space):
     def _next_cycle(self) -> None:
         self.last_cycle[:] = self.x
         self.weights[:] = self._work
-        restarts.begin(self, self.problem.b)
+        restarts.afresh(self)

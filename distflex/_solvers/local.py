@@ -21,6 +21,7 @@ from .descent import make_pacer
 from .problem import Problem, Settings
 from .smooth import SmoothBlock
 from .space import Space, ratio, require_finite
+from .threshold import Threshold
 from .tuning import TUNING
 
 
@@ -41,7 +42,7 @@ class LocalSpace(Space):
         self.last_weights = self.vector("last_weights", unknowns)
         self.D, self.H = self.vector("D", unknowns), self.vector("H", unknowns)
         self.smooth = None if settings.alpha is None else SmoothBlock(self)
-        self.pacer = make_pacer(self)
+        self.pacer = Threshold(self) if settings.lam == "threshold" else make_pacer(self)
         self._trial = unknowns.zeros()
         self._extremes = (0.0, 0.0)
         self._extra = np.zeros(0)
@@ -85,7 +86,7 @@ class LocalSpace(Space):
                 return form.solve(state.lam)
 
         trial = self.Z.combine(solve(gram) + _X, self._trial)
-        self.penalty.weigh(trial, state.tau, self.weights, self.pacer.omega)
+        self._weigh(trial, state.tau)
         return solve(team.sum(self.Z.local_gram(self.weights)))
 
     def update(self, y: np.ndarray) -> None:
@@ -97,7 +98,7 @@ class LocalSpace(Space):
         r -= moved_image
         smooth_step, smooth = (0.0, 0.0) if self.smooth is None else self.smooth.update(y)
         self.set_tau()
-        sparse = self.penalty.weigh(self.x, state.tau, self.weights, self.pacer.omega)
+        sparse = self._weigh(self.x, state.tau)
         mine = [moved, size, scaled, moved_image @ moved_image, r @ r, sparse, self.local_error()]
         sums = self.team.sum([*mine, self.pacer.local_freedom()]).tolist()
         moved, size, scaled, curved, squared, sparse, error, freedom = sums
@@ -106,7 +107,7 @@ class LocalSpace(Space):
             self.last_weights[:], state.memory["length"] = self.weights, 1.0
         else:
             length = state.memory["length"] * min(max(y[0], 0.25), 4.0) ** TUNING.adapt
-            state.memory["length"] = min(max(length, 1e-6), 1e6)
+            state.memory["length"] = min(max(length, TUNING.shortest), 1e6)
         if scaled > 0 and curved > 0:
             state.memory["curvature"] = curved / scaled
         # A sparse part that is dying away has settled once it is far below its first size.
@@ -115,7 +116,7 @@ class LocalSpace(Space):
         before = [state.memory.get(name, 0.0) for name in ("squared", "smooth", "sparse")]
         factors = np.array([0.5, state.alpha / 2, state.lam])
         state.record(gain=factors @ np.subtract(before, [squared, smooth, sparse]))
-        state.memory.update(squared=squared, smooth=smooth, sparse=sparse)
+        state.memory.update(squared=squared, smooth=smooth, sparse=sparse, smooth_step=smooth_step)
         self.conclude(max(step, smooth_step), smooth, sparse, error)
         self.pacer.review(freedom)
 
@@ -128,7 +129,8 @@ class LocalSpace(Space):
         if not (super().settled() and self.pacer.arrived()):
             return False
         state, count = self.state, self.problem.observations
-        noise = count if self.problem.noise_known else state.residual**2
+        rounding = (1e-14 * state.history["residual_norm"][0]) ** 2 / self.settings.tolerance
+        noise = count if self.problem.noise_known else max(state.residual**2, rounding)
         allowed = self.settings.tolerance * max(noise, 1e-5 * state.history["objective"][-1])
         return sum(state.history["gain"][-self.window :]) <= allowed
 
@@ -138,6 +140,11 @@ class LocalSpace(Space):
     def restart(self, agreed: Sequence[float]) -> None:
         super().restart(agreed)
         self.state.memory.update(pull=agreed[1] ** 0.5, slope=agreed[2], violation=agreed[3])
+        self.state.scale = max(self.state.scale, self.pacer.least_scale())
+
+    def _weigh(self, x: np.ndarray, tau: float) -> float:
+        relief = self.state.memory.get("relief", 0.0)
+        return self.penalty.weigh(x, tau, self.weights, self.pacer.omega, relief)
 
     def _first_column(self) -> None:
         """A scaled gradient, which also measures the size of x, of λ and of A's coherence."""
@@ -159,7 +166,7 @@ class LocalSpace(Space):
         if self.problem.guess is not None and not self.exhausted:
             self._take_guess(self.problem.coefficients(self.problem.guess))
         elif self.pacer.omega is not None:
-            self.penalty.weigh(self.x, size, self.weights, self.pacer.omega)
+            self._weigh(self.x, size)
         self.set_tau()
 
     def _take_guess(self, guess: np.ndarray) -> None:
@@ -167,7 +174,7 @@ class LocalSpace(Space):
         self.r -= self.problem.forward(guess, self.AZ.rows[2])
         self.state.scale = self.team.peak(guess)
         self.set_tau()
-        value = self.penalty.weigh(guess, self.state.tau, self.weights, self.pacer.omega)
+        value = self._weigh(guess, self.state.tau)
         along, value = self.team.sum([self.r @ self.AZ.rows[2], value])
         # If the guess is the minimiser for some λ, this is that λ.
         self.pacer.resume_at(along / (self.penalty.p * value))

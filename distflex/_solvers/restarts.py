@@ -1,4 +1,4 @@
-"""Ways to begin a cycle of a Krylov space. `refine` and `correct` need no product or message."""
+"""Ways to begin a cycle of a Krylov space. The last three need no product or message."""
 
 from typing import TYPE_CHECKING
 
@@ -22,6 +22,12 @@ def begin_with_guess(space: "KrylovSpace") -> None:
     image = space.U.extend()
     space.U.spare[:] = space.problem.b
     _open_cycle(space, np.array([image, [0.0]]), space.U.extend(), offset=False, keep_x=True)
+
+
+def afresh(space: "KrylovSpace") -> None:
+    """IRN: u₁ ∝ b, as it is already."""
+    space.U.count = 1
+    _open_cycle(space, np.zeros((1, 0)), space.state.arrays["c"][:1], offset=False, keep_x=False)
 
 
 def refine(space: "KrylovSpace") -> None:

@@ -4,6 +4,8 @@ D estimates the diagonal of AᵀA. H damps entries under a bright part of Aᵀb,
 their curvature to an entry's own; faint sources then converge as fast as bright ones.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._operators.wavelets import Wavelets
@@ -13,7 +15,8 @@ from .._parallel.team import Team
 from .._penalties.groups import Groups
 from .problem import Problem
 
-PROBES = 32
+# Their error in ω widens the tail of the scores, where the threshold lies.
+PROBES = 96
 # No group counts as less sensitive than this quantile of the groups that are seen at all.
 SENSITIVITY_FLOOR = 0.25
 _SEED = 200
@@ -41,10 +44,11 @@ def band_curvature(problem: Problem, out: np.ndarray) -> None:
     out[:] = means[out.astype(np.intp)]
 
 
-def probed_curvature(problem: Problem, out: np.ndarray) -> None:
+def probed_curvature(problem: Problem, out: np.ndarray, pause: Callable[[], None]) -> None:
     """The diagonal of AᵀA, entry by entry, from PROBES vectors of random signs."""
     out[:] = 0.0
     for probe in range(PROBES):
+        pause()
         out += problem.adjoint(noise(problem.A.data, _SEED + probe, signs=True)) ** 2 / PROBES
 
 

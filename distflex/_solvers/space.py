@@ -1,7 +1,7 @@
 """A search space: the part of a method that the loop drives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -34,6 +34,7 @@ class Space(ABC):
         self.state = State()
         self.target = settings.eta * problem.observations**0.5
         self.exhausted = False  # The space can grow no more.
+        self.pause: Callable[[], None] = lambda: None  # A long `start` calls it; it may raise.
         self.peak = 0.0  # This rank's max|x| of the sparse part.
 
     @abstractmethod

@@ -14,6 +14,8 @@ class Tuning:
     brightness: float = 7.5
     # The gradient step in a column grows by this power of the last column's coefficient.
     adapt: float = 0.5
+    # It stays above this, or the column would be the last step alone.
+    shortest: float = 2e-3
     # λ starts at this fraction of the value that makes x zero.
     start: float = 0.1
     # It falls by exp(−speed/√κ) an iteration, within these bounds, by no more than the ratio of

@@ -2,6 +2,7 @@
 PyWavelets (wavedecn, waverecn). Medians of seven rounds."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pywt
@@ -10,57 +11,37 @@ from scipy import signal
 from .common import on_ranks, seconds, table
 
 
-def pairs(team) -> Iterator[tuple]:
+def pairs(layout) -> Iterator[tuple]:
     from distflex._operators.blur import Blur
     from distflex._operators.wavelets import Wavelets
-    from distflex._parallel.layout import Layout
 
-    rng = np.random.default_rng(0)
-    for shape in ((128, 128), (512, 512), (2048, 2048), (96, 96, 96)):
-        layout, x, psf = Layout.even(team, shape), rng.random(shape), rng.random((15,) * len(shape))
-        size, blur, out = " × ".join(map(str, shape)), Blur(layout, psf, "zero"), layout.zeros()
-        yield (
-            size,
-            "blur",
-            lambda: blur.forward(x.ravel(), out),
-            lambda: signal.fftconvolve(x, psf, "same"),
-        )
-        yield (
-            size,
-            "adjoint",
-            lambda: blur.adjoint(x.ravel(), out),
-            lambda: signal.correlate(x, psf, "same", "fft"),
-        )
-        for name in ("haar", "db4"):
-            yield from wavelet_pairs(size, name, Wavelets(layout, name, 3), x)
-
-
-def wavelet_pairs(size: str, name: str, ours, x: np.ndarray) -> Iterator[tuple]:
-    flat, theirs = x.ravel(), pywt.wavedecn(x, name, "periodization", 3)
+    rng, mode = np.random.default_rng(0), "periodization"
+    x, psf = rng.random(layout.shape), rng.random((15,) * len(layout.shape))
+    blur, flat, out = Blur(layout, psf, "zero"), x.ravel(), layout.zeros()
+    yield "blur", partial(blur.forward, flat, out), partial(signal.fftconvolve, x, psf, "same")
     yield (
-        size,
-        name,
-        lambda: ours.analysis(flat),
-        lambda: pywt.wavedecn(x, name, "periodization", 3),
+        "adjoint",
+        partial(blur.adjoint, flat, out),
+        partial(signal.fftconvolve, x, np.flip(psf), "same"),
     )
-    yield (
-        size,
-        "inverse",
-        lambda: ours.synthesis(flat),
-        lambda: pywt.waverecn(theirs, name, "periodization"),
-    )
+    for name in ("haar", "db4"):
+        ours, theirs = Wavelets(layout, name, 3), partial(pywt.wavedecn, x, name, mode, 3)
+        yield name, partial(ours.analysis, flat), theirs
+        yield "inverse", partial(ours.synthesis, flat), partial(pywt.waverecn, theirs(), name, mode)
 
 
 def measure() -> dict:
     from mpi4py import MPI
 
     from distflex._job.execute import teamwork
+    from distflex._parallel.layout import Layout
 
     found: dict = {}
     with teamwork(MPI.COMM_WORLD) as team:
-        for size, name, ours, theirs in pairs(team):
-            ratio = np.median([seconds(ours) / seconds(theirs) for _ in range(7)])
-            found.setdefault(size, []).append((name, float(ratio)))
+        for shape in ((128, 128), (512, 512), (2048, 2048), (96, 96, 96)):
+            for name, ours, theirs in pairs(Layout.even(team, shape)):
+                ratio = np.median([seconds(ours) / seconds(theirs) for _ in range(7)])
+                found.setdefault(" × ".join(map(str, shape)), []).append((name, float(ratio)))
     return found
 
 
