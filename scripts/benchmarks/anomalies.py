@@ -51,13 +51,13 @@ def generated(seed: int, *overrides: str) -> list:
 
 
 def planted(folder: Path) -> Iterator[list]:
-    """Six constant sources in the real fluxes, in cells drawn from the better-seen half."""
+    """Six constant sources in the real fluxes, in cells drawn from the best-seen twentieth."""
     path, rng = ROOT / "jobs" / "oco2.toml", np.random.default_rng(0)
     with loaded(Job.read(path)) as (inputs, problem):
         A, shape = own_rows(problem.A.model).T, inputs.grid.shape
     real, seen = problem.truth.reshape(shape), A.sum(0).reshape(shape).sum(0)
-    cells = rng.choice(np.flatnonzero(seen > np.median(seen)), 6, replace=False)
-    for strength, noise in ((0, 0.05), (0, 0.5), (20, 0.05), (20, 0.5), (50, 0.05), (50, 0.5)):
+    cells = rng.choice(np.flatnonzero(seen > np.quantile(seen, 0.95)), 6, replace=False)
+    for strength, noise in ((0, 0.05), (0, 0.5), (20, 0.05), (20, 0.5), (100, 0.05), (100, 0.5)):
         truth = real + strength * np.isin(np.arange(shape[1]), cells)
         b = A @ truth.ravel()
         sigma = noise * np.sqrt(np.mean(b**2))

@@ -1,0 +1,71 @@
+"""The manual's commands and code run, and its tables and links match the product."""
+
+import csv
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import distflex
+from distflex._job.job import Job
+from distflex._job.schema import KEYS
+from distflex._solvers.methods import METHODS
+from mpi_tests.harness import ROOT, environment, finish, results, start
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def text(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", text(page))
+
+
+def follow(page, folder, ranks):
+    """Run a page's shell blocks, and then its Python. Returns what the Python printed."""
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    env = environment() | {"DISTFLEX_ROOT": str(ROOT), "PATH": path}
+    script = "".join(blocks(page, "sh"))
+    subprocess.run(["timeout", "300", "bash", "-ec", script], cwd=folder, env=env, check=True)
+    done = finish(start(ranks, "-m", "mpi4py", "-c", "".join(blocks(page, "python")), cwd=folder))
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_tutorial_finds_its_leak(tmp_path):
+    (tmp_path / "methane.toml").write_text(blocks("docs/tutorial.md", "toml")[0])
+    assert follow("docs/tutorial.md", tmp_path, 0) == "50.5\n"
+    rows = csv.DictReader((tmp_path / "leaks" / "anomalies.csv").read_text().splitlines())
+    assert [(row["lat"], row["lon"]) for row in rows] == [("50.5", "2.0")]
+    assert results(tmp_path / "long")[1]["totals"]["east"] == pytest.approx(
+        results(tmp_path / "methane")[1]["totals"]["east"]
+    )
+
+
+def test_the_api_page_runs_on_two_ranks(tmp_path):
+    follow("docs/api.md", tmp_path, 2)
+    assert results(tmp_path / "running_mean")[1]["error"] < 0.1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_jobs_are_valid_and_links_lead_somewhere(page):
+    for block in blocks(page, "toml"):
+        Job("page", ROOT, page.name).merge(tomllib.loads(block))
+    for path, _, anchor in (link.partition("#") for link in re.findall(r"\]\((.*?)\)", text(page))):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or re.search(rf"(?mi)^#+ {anchor.replace('-', '.')}$", text(target)), anchor
+
+
+def test_every_key_method_and_public_name_is_documented():
+    page = text("docs/job-file.md")
+    assert [key for key in KEYS if ".".join(key.split(".")[:2]) not in page] == []
+    assert [key for key in KEYS if key.split(".")[-1] not in page] == []
+    assert [name for name in METHODS if f"`{name}`" not in text("docs/methods.md")] == []
+    assert [name for name in distflex.__all__ if f"`{name}`" not in text("docs/api.md")] == []

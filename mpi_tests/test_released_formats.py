@@ -1,0 +1,77 @@
+"""Checkpoints and results of every released format still open and resume.
+
+The fixtures are never written again. For a new format, add a folder with
+`mpiexec -n 2 python -m mpi_tests.test_released_formats tests/data/format-N`.
+"""
+
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+from mpi4py import MPI
+
+import distflex
+from distflex._figure import draw
+from mpi_tests.cases import write_job
+from mpi_tests.harness import ROOT, on_ranks, results
+from tests.dense import distance
+
+RELEASED = sorted(ROOT.glob("tests/data/format-*"))
+JOBS = {
+    "hybrid-lsqr": ["output.regions=regions.csv"],
+    "cir-flsqr": ["smooth=false", "sparse.p=1", "solver.max_basis=5"],
+    "lo-cir": ["sparse.groups=time"],
+    "lo-cir-alone": ["smooth=false", "sparse.p=1"],
+}
+
+
+def run(folder, name, iterations, directory):
+    overrides = [*JOBS[name], f"solver.method={name.removesuffix('-alone')}", "solver.stop_early=false"]
+    overrides.append(f"solver.max_iterations={iterations}")
+    seen = []
+    options = {"directory": directory, "resume": True, "callback": lambda p: seen.append(p.iteration)}
+    distflex.run_job(folder / "job.toml", overrides=overrides, **options)
+    return seen, results(directory)[0]
+
+
+def resumed(folder):
+    if MPI.COMM_WORLD.rank == 0:
+        shutil.copytree(folder, "copy")
+    MPI.COMM_WORLD.Barrier()
+    return {name: [run(Path("copy"), name, k, Path("copy", name)) for k in (8, 16)] for name in JOBS}
+
+
+@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
+def test_a_released_run_is_left_alone_and_then_resumed(folder, name):
+    (repeated, stored), (continued, result) = on_ranks(3, resumed, folder)[name]
+    assert (repeated, continued) == ([], list(range(9, 17)))
+    assert np.array_equal(result["lambda"][:8], stored["lambda"])
+    assert distance(result["solution"], np.load(folder / "expected.npz")[name]) < 1e-8
+
+
+@pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
+def test_a_released_result_opens_and_is_drawn(folder, tmp_path):
+    copy = shutil.copytree(folder / "lo-cir", tmp_path / "copy")
+    with xarray.open_dataset(copy / "result.nc") as result:
+        assert result.attrs["format_version"] == int(folder.name.split("-")[1])
+        assert distance(result.solution.values, (result.smooth + result.sparse).values) < 1e-15
+    assert draw(copy).stat().st_size > 10_000
+
+
+if __name__ == "__main__":
+    new = Path(sys.argv[1])
+    if MPI.COMM_WORLD.rank == 0:
+        write_job(new)
+    MPI.COMM_WORLD.Barrier()
+    expected = {}
+    for job in JOBS:
+        run(new, job, 8, new / job)
+        expected[job] = run(new, job, 16, new / "scratch" / job)[1]["solution"]
+    MPI.COMM_WORLD.Barrier()
+    if MPI.COMM_WORLD.rank == 0:
+        np.savez(new / "expected.npz", **expected)
+        shutil.rmtree(new / "scratch")
