@@ -60,7 +60,9 @@ def test_jobs_are_valid_and_links_lead_somewhere(page):
     for path, _, anchor in (link.partition("#") for link in re.findall(r"\]\((.*?)\)", text(page))):
         target = page.parent / path if path else page
         assert target.exists(), path
-        assert not anchor or re.search(rf"(?mi)^#+ {anchor.replace('-', '.')}$", text(target)), anchor
+        assert not anchor or re.search(rf"(?mi)^#+ {anchor.replace('-', '.')}$", text(target)), (
+            anchor
+        )
 
 
 def test_every_key_method_and_public_name_is_documented():

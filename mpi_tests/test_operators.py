@@ -12,7 +12,8 @@ from scipy import ndimage
 from distflex._job.execute import teamwork
 from distflex._operators import blur
 from distflex._operators.correlations import Kernel, unit_vectors
-from distflex._operators.covariance import Covariance, SpaceFactor
+from distflex._operators.covariance import Covariance
+from distflex._operators.space_factor import SpaceFactor
 from distflex._operators.tomography import plan_tomography
 from distflex._operators.wavelets import Wavelets
 from distflex._parallel.basis import Basis

@@ -29,10 +29,18 @@ JOBS = {
 
 
 def run(folder, name, iterations, directory):
-    overrides = [*JOBS[name], f"solver.method={name.removesuffix('-alone')}", "solver.stop_early=false"]
+    overrides = [
+        *JOBS[name],
+        f"solver.method={name.removesuffix('-alone')}",
+        "solver.stop_early=false",
+    ]
     overrides.append(f"solver.max_iterations={iterations}")
     seen = []
-    options = {"directory": directory, "resume": True, "callback": lambda p: seen.append(p.iteration)}
+    options = {
+        "directory": directory,
+        "resume": True,
+        "callback": lambda p: seen.append(p.iteration),
+    }
     distflex.run_job(folder / "job.toml", overrides=overrides, **options)
     return seen, results(directory)[0]
 
@@ -41,7 +49,9 @@ def resumed(folder):
     if MPI.COMM_WORLD.rank == 0:
         shutil.copytree(folder, "copy")
     MPI.COMM_WORLD.Barrier()
-    return {name: [run(Path("copy"), name, k, Path("copy", name)) for k in (8, 16)] for name in JOBS}
+    return {
+        name: [run(Path("copy"), name, k, Path("copy", name)) for k in (8, 16)] for name in JOBS
+    }
 
 
 @pytest.mark.parametrize("name", JOBS)

@@ -58,7 +58,7 @@ def forecast(inputs: "Inputs", ranks: int) -> Forecast:
     passing = 3 if priors.space or priors.time else 1 + bool(priors.wavelet or priors.persistence)
     kept, kept_data = vectors(settings.max_iterations)
     solving = (kept + held + 1 + passing) * vector + (kept_data + 4) * data_vector
-    solving += (plan.stored_bytes + priors.covariance_bytes()) / ranks + plan.work_bytes
+    solving += plan.stored_bytes / ranks + priors.covariance_bytes(ranks) + plan.work_bytes
     peak = _BASE + max(solving, plan.loading_bytes / ranks + held * vector)
     (more, more_data), (less, less_data) = vectors(2), vectors(1)
     growth = (more - less) * vector + (more_data - less_data) * data_vector

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from .._operators.correlations import Kernel, unit_vectors
-from .._operators.covariance import Covariance, Persistence, SpaceFactor, space_bytes
+from .._operators.covariance import Covariance, Persistence
+from .._operators.space_factor import SpaceFactor, space_bytes
 from .._operators.wavelets import Wavelets, is_orthogonal
 from .._parallel.layout import Layout
 from .._penalties.groups import Groups, Listed, Singles, TimeSeries
@@ -62,9 +63,11 @@ class Priors:
         time = None if self.time is None else self._in_time(self.time)
         return Covariance(self._layout, self.sigma.compact(), space, time)
 
-    def covariance_bytes(self) -> float:
-        """Over all ranks."""
-        return space_bytes(self._points(), self.space) if self.space else 0.0
+    def covariance_bytes(self, ranks: int) -> float:
+        """On one of so many ranks."""
+        if not self.space:
+            return 0.0
+        return space_bytes(self._points(), self.space, self._layout.outer, ranks)
 
     def penalty(self) -> tuple[Penalty, Transform | None]:
         job, layout = self._job, self._layout

@@ -1,7 +1,8 @@
-"""What one iteration sends from its busiest rank, counted on 2 to 64 ranks; and a model, not a
-measurement, of an iteration on many more."""
+"""What one iteration sends from its busiest rank, counted on 2 to 64 ranks beside the bytes that
+the cost model expects; and that model, not a measurement, for 10⁹ unknowns."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,21 +12,21 @@ RANKS = (2, 4, 16, 64)
 CASES = {
     "deblurring, lo-cir": ("deblur", ["example.size=1024"]),
     "deblurring, cir-flsqr": ("deblur", ["example.size=1024", "solver.method=cir-flsqr"]),
-    "atmosphere, hybrid-lsqr": (
-        "atmosphere-paper",
-        ["example.steps=164", "example.observations=4000"],
-    ),
+    "atmosphere, hybrid-lsqr": ("atmosphere-paper", ["example.observations=2000"]),
 }
 COUNTS = ("allreduces", "collectives", "messages", "bytes")
 
-# The model's machine: seconds for a message and for a byte sent, with every rank of a node busy.
+# The model's network: seconds for a message and for a byte sent, with every rank of a node busy.
 LATENCY, PER_BYTE = 2e-6, 1 / 1e9
-# Seconds of work on this machine's cores; docs/performance.md says where each comes from.
-PER_PIXEL, PER_NONZERO, PER_FLUX = 75e-9, 2e-9, 60e-9
+# Seconds of one core in an iteration; docs/performance.md says where each comes from.
+PER_PIXEL, PER_NONZERO, PER_FLUX, PER_PAIR = 75e-9, 2e-9, 20e-9, 0.12e-9
+# Rows of an image that the PSF reaches.
+REACH = 5
 
 
 def count() -> dict:
     from distflex._examples import example_job
+    from distflex._operators.correlations import unit_vectors
     from distflex._solvers.loop import iterate, make_space
 
     class Tally:
@@ -37,53 +38,66 @@ def count() -> dict:
     for name, (example, overrides) in CASES.items():
         job, seen = example_job(example, [*QUIET, *overrides, "solver.max_iterations=6"]), []
         with loaded(job) as (inputs, problem):
-            problem.truth = None
+            problem.truth, team, grid = None, inputs.team, inputs.grid
             iterate(make_space(problem, inputs.settings), Tally())
-            found[name] = inputs.team.max(np.subtract(seen[-1], seen[-2])).astype(int).tolist()
+            found[name] = team.max(np.subtract(seen[-1], seen[-2])).astype(int).tolist()
+            if grid.cells is None:
+                found[name].append(image_bytes(grid.shape[1], team.size))
+                continue
+            points = unit_vectors(grid.cells.lat, grid.cells.lon)
+            sent = flux_bytes(points, inputs.priors.space, grid.shape[0], team.size)
+            found[name].append(round(sent + 16 * problem.observations))
     return found
 
 
-def deblurring(ranks: int, side: int = 31623, reach: int = 5) -> tuple[float, float, float]:
-    """Work, collectives and halos. Slabs of whole rows also transform their halo's rows."""
-    rows = math.ceil(side / ranks)
-    halos = 4 * (LATENCY + 8 * reach * side * PER_BYTE)
-    return PER_PIXEL * (rows + reach) * side, 4 * 2 * math.log2(ranks) * LATENCY, halos
+def image_bytes(side: int, ranks: int) -> int:
+    """Two products, each with a halo to either side."""
+    return 2 * min(2, ranks - 1) * 8 * REACH * side
 
 
-def atmosphere(
-    ranks: int, cells: int = 342_000, steps: int = 2920, m: int = 10**7
-) -> tuple[float, float, float]:
-    """A rank is a strip of cells. Its observations are those whose tracks cross it, a tenth of
-    all, and its covariance halo is the cells within 15 rows."""
-    mine, row = math.ceil(cells / ranks), math.sqrt(1.5 * cells)
-    work = PER_FLUX * mine * steps + PER_NONZERO * 4000 * m / ranks
-    partners = min(ranks - 1, 2 * math.ceil(15 * row / mine))
-    halo = partners * LATENCY + 8 * steps * min(30 * row, 31 * (mine + 30) * 2) * PER_BYTE
-    data = 2 * (ranks * LATENCY + 8 * m * max(0.1, 1 / ranks) * PER_BYTE)
-    return work, 4 * 2 * math.log2(ranks) * LATENCY, halo + data
+def flux_bytes(points: np.ndarray, kernel, steps: int, ranks: int, bands: bool = True) -> float:
+    from distflex._operators.space_factor import band_workers, shares_sent
+
+    workers = band_workers(points, kernel, steps, ranks) if bands else 1
+    return 8 * len(points) * steps / ranks * shares_sent(points, kernel, ranks, workers)
+
+
+def deblurring(ranks: int, side: int = 31623) -> tuple[float, float]:
+    """Work and messages. Slabs of whole rows also transform their halo's rows."""
+    rows = math.ceil(side / ranks) + 2 * REACH * (ranks > 1)
+    return PER_PIXEL * rows * side, 4 * LATENCY + image_bytes(side, ranks) * PER_BYTE
+
+
+def atmosphere(ranks: int, bands: bool = True) -> tuple[float, float]:
+    """0.36° cells to 60° of latitude, 3,000 steps, a range of 555 km, and 10⁷ observations of
+    4,000 nonzeros. A tenth of the observations cross a rank's cells, and every rank owns some."""
+    from distflex._operators.correlations import Kernel, unit_vectors
+
+    points = unit_vectors(*np.mgrid[-60:60:0.36, 0:360:0.36].reshape(2, -1))
+    steps, observations, neighbours = 3000, 10**7, 760
+    work = (PER_FLUX + PER_PAIR * neighbours) * math.ceil(len(points) / ranks) * steps
+    work += PER_NONZERO * 4000 * observations / ranks
+    sent = flux_bytes(points, Kernel("spherical", 555.0), steps, ranks, bands) + 1.6 * observations
+    return work, 3 * ranks * LATENCY + sent * PER_BYTE
+
+
+def modelled() -> Iterator[list]:
+    models = {
+        "deblurring": deblurring,
+        "atmosphere": atmosphere,
+        "atmosphere, were there no bands": lambda ranks: atmosphere(ranks, bands=False),
+    }
+    for name, model in models.items():
+        serial = model(1)[0]
+        for ranks in (64, 1024, 4096):
+            parts = (*model(ranks), 4 * 2 * math.log2(ranks) * LATENCY)
+            efficiency = serial / ranks / sum(parts)
+            yield [name, ranks, *(1e3 * part for part in parts), f"{efficiency:.0%}"]
 
 
 def report() -> None:
     found = {ranks: on_ranks(ranks, count) for ranks in RANKS}
-    table(
-        ["Problem", "Ranks", *COUNTS], ([name, r, *found[r][name]] for name in CASES for r in RANKS)
-    )
-    rows = []
-    for model in (deblurring, atmosphere):
-        for ranks in (64, 256, 1024, 4096):
-            parts = model(ranks)
-            efficiency = model(1)[0] / ranks / sum(parts)
-            rows.append(
-                [model.__name__, ranks, *(1e3 * part for part in parts), f"{efficiency:.0%}"]
-            )
-    table(
-        [
-            "Model, 10⁹ unknowns",
-            "Ranks",
-            "Work, ms",
-            "Allreduces, ms",
-            "Messages, ms",
-            "Efficiency",
-        ],
-        rows,
-    )
+    rows = ([name, ranks, *found[ranks][name]] for name in CASES for ranks in RANKS)
+    table(["Problem", "Ranks", *map(str.title, COUNTS), "Model's bytes"], rows)
+    parts = ["Work, ms", "Messages, ms", "Allreduces, ms"]
+    table(["Model", "Ranks", *parts, "Efficiency"], modelled())
