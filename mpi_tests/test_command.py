@@ -16,15 +16,22 @@ from tests import dense
 from tests.dense import distance
 
 
-def test_the_built_in_example_is_solved_alike_on_two_ranks_and_five(tmp_path):
+def test_the_built_in_example_is_solved(tmp_path):
     done = command(2, cwd=tmp_path)
-    command(5, "--output", "five", *sets("output.figure=false"), cwd=tmp_path)
-    (two, summary), (five, _) = results(tmp_path / "atmosphere"), results(tmp_path / "five")
+    summary = results(tmp_path / "atmosphere")[1]
     assert (summary["status"], summary["method"]) == ("converged", "lo-cir")
     assert summary["error"] < 0.8 and 0.5 < summary["chi2"] < 1.2
-    assert distance(five["solution"], two["solution"]) < 1e-8
     assert done.stdout.count("Results are in") == 1 and "\r" not in done.stdout
     assert (tmp_path / "atmosphere" / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_built_in_example_converges_to_one_answer_on_two_ranks_and_five(tmp_path):
+    """Hundreds of reweighted steps amplify rounding, so runs agree only to their tolerance."""
+    flags = sets("solver.tolerance=1e-10", "output.figure=false")
+    for ranks in (2, 5):
+        command(ranks, "--output", tmp_path / str(ranks), *flags)
+    two, five = (results(tmp_path / name)[0]["solution"] for name in "25")
+    assert distance(five, two) < 1e-9
 
 
 @pytest.mark.parametrize(("ranks", "cells"), [(0, 14), (3, 14), (5, 3)])

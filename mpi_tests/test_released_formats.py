@@ -85,3 +85,6 @@ if __name__ == "__main__":
     if MPI.COMM_WORLD.rank == 0:
         np.savez(new / "expected.npz", **expected)
         shutil.rmtree(new / "scratch")
+        for summary in new.glob("*/summary.json"):
+            summary.write_text(summary.read_text().replace(f"{new.resolve()}/", ""))
+            summary.with_name(".lock").unlink()
