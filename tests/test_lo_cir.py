@@ -84,3 +84,24 @@ def test_with_both_parts_it_converges_to_the_joint_minimiser(lasting, columns):
     assert found.status == "converged"
     assert distance(found.sparse, sparse) < 1e-4
     assert distance(found.smooth, smooth) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("both", "sparse", "columns"),
+    [
+        (True, {"groups": "time"}, None),
+        (True, {"lambda": 2.0}, 12),
+        (False, {"lambda": 20.0}, None),
+        (False, {"lambda": 1e4}, None),
+    ],
+    ids=["dying sparse part", "few smooth columns", "lasso", "lasso of zero"],
+)
+def test_iterating_long_after_convergence_does_no_harm(both, sparse, columns):
+    case, solver = dense.Fluxes(), {"max_basis": columns, "tolerance": 1e-9}
+    given = {"smooth": case.smooth if both else None, "sparse": sparse, **case.given}
+    settled = solve(case.A, case.b, solver=solver, **given)
+    late = solve(case.A, case.b, solver=solver | {"stop_early": False}, **given)
+    misfit = np.linalg.norm((case.A @ late.solution.ravel() - case.b) / case.sigma)
+    assert settled.iterations < 1500 < late.iterations
+    assert late.history["residual_norm"][-1] == pytest.approx(misfit, rel=1e-9)
+    assert late.solution == pytest.approx(settled.solution, abs=1e-5)

@@ -155,6 +155,8 @@ def _notes(inputs: Inputs, space: Space, stop: Stop) -> list[str]:
             f"{_UNREACHED}: the misfit is {misfit:.4g} times data.sigma, so the solution has "
             f"little or no regularisation. To mend that, {more}raise data.sigma or solver.eta."
         )
+    if stop is Stop.SOLUTION and settings.method.restart in ("refine", "correct"):
+        notes.append(f"{settings.name} can settle short of the minimiser. Compare it with lo-cir.")
     if inputs.regions is not None and stop.status != "interrupted":
         if not has_proper_prior(space):
             notes.append("Totals have no sd: that needs data.sigma and a positive alpha or lambda.")

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._kernels import kernels
-from .._projected.problem import Diagonal
+from .._projected.problem import EPS, Diagonal
 from . import scaling
 from .descent import make_pacer
 from .problem import Problem, Settings
@@ -45,7 +45,8 @@ class LocalSpace(Space):
         self.pacer = Threshold(self) if settings.lam == "threshold" else make_pacer(self)
         self._trial = unknowns.zeros()
         self._extremes = (0.0, 0.0)
-        self._extra = np.zeros(0)
+        self._extra, self._image_norms = np.zeros(0), np.zeros(3)
+        self._drifted = False
 
     def start(self) -> None:
         self.r[:] = self.problem.b
@@ -71,6 +72,7 @@ class LocalSpace(Space):
         sums = team.sum(np.concatenate([*local, beside, self._extra]))
         require_finite(sums)
         images, gram = sums[:16].reshape(4, 4), sums[16:25].reshape(3, 3)
+        self._image_norms = np.sqrt(images.diagonal()[:3])
         with team.clock("projected"):
             misfit = None
             if self.smooth is not None:
@@ -100,9 +102,10 @@ class LocalSpace(Space):
         self.set_tau()
         sparse = self._weigh(self.x, state.tau)
         mine = [moved, size, scaled, moved_image @ moved_image, r @ r, sparse, self.local_error()]
-        sums = self.team.sum([*mine, self.pacer.local_freedom()]).tolist()
-        moved, size, scaled, curved, squared, sparse, error, freedom = sums
+        sums = self.team.sum([*mine, self.pacer.local_freedom(), fitted @ fitted]).tolist()
+        moved, size, scaled, curved, squared, sparse, error, freedom, fit = sums
         state.residual = squared**0.5
+        self._follow_drift(y, curved**0.5, fit**0.5)
         if state.iteration == 1:
             self.last_weights[:], state.memory["length"] = self.weights, 1.0
         else:
@@ -135,12 +138,30 @@ class LocalSpace(Space):
         return sum(state.history["gain"][-self.window :]) <= allowed
 
     def proposals(self) -> list[float]:
-        return [self.peak, *self._extremes, self.pacer.violation]
+        return [self.peak, *self._extremes, self.pacer.violation, self._drifted]
 
     def restart(self, agreed: Sequence[float]) -> None:
         super().restart(agreed)
         self.state.memory.update(pull=agreed[1] ** 0.5, slope=agreed[2], violation=agreed[3])
         self.state.scale = max(self.state.scale, self.pacer.least_scale())
+        if agreed[4]:
+            self._refresh_images()
+
+    def _follow_drift(self, y: np.ndarray, step_image: float, image: float) -> None:
+        """Bound the rounding errors in the images of Δ and x. They come to matter when the steps
+        are mere rounding, or x dies away, and the next solve would then exploit them."""
+        memory = self.state.memory
+        in_step, in_x = memory.get("step_drift", 0.0), memory.get("x_drift", 0.0)
+        shared = abs(y[1]) * in_step + EPS * float(np.abs(y) @ self._image_norms)
+        in_step, in_x = shared + abs(y[2]) * in_x, shared + abs(1 + y[2]) * in_x + EPS * image
+        memory.update(step_drift=float(in_step), x_drift=float(in_x))
+        self._drifted = in_step > _MOST_DRIFT * step_image or in_x > _MOST_DRIFT * image
+
+    def _refresh_images(self) -> None:
+        self.problem.forward(self.step, self.AZ.rows[1])
+        self.r += self.AZ.rows[2]
+        self.r -= self.problem.forward(self.x, self.AZ.rows[2])
+        self.state.memory.update(step_drift=0.0, x_drift=0.0)
 
     def _weigh(self, x: np.ndarray, tau: float) -> float:
         relief = self.state.memory.get("relief", 0.0)
@@ -181,3 +202,5 @@ class LocalSpace(Space):
 
 
 _X = np.array([0.0, 0.0, 1.0])
+# At this relative error, the images of Δ and x are computed afresh.
+_MOST_DRIFT = 1e-8

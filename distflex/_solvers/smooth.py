@@ -62,6 +62,8 @@ class SmoothBlock:
         """Turn the Gram matrix of (Az, AΔ, Ax, r) into that of the problem in which w is optimal
         for each y. Also returns ‖b − Ax‖ as a function of y."""
         state, arrays, sums = self.state, self.state.arrays, sums.reshape(-1, 6)
+        if _repeats(arrays["prior"], sums[:, 0]):
+            self.P.rows[-1] = self.KP.rows[-1] = sums[-1] = sums[:, :2] = 0.0
         fit = arrays["fit"] = _bordered(arrays["fit"], sums[:, 1])
         prior = arrays["prior"] = _bordered(arrays["prior"], sums[:, 0])
         w = arrays["w"] = np.append(arrays["w"], 0.0)
@@ -113,6 +115,15 @@ class SmoothBlock:
         self.P.rotate(mixing.T)
         self.KP.rotate(mixing.T)
         arrays.update(fit=mixing.T @ fit @ mixing, prior=mixing.T @ prior @ mixing, w=w)
+
+
+def _repeats(prior: np.ndarray, column: np.ndarray) -> bool:
+    """A gradient is K-orthogonal to the columns before it, unless it is mere rounding. Such
+    columns repeat each other, and would ruin the small matrices at the next compression."""
+    lengths = prior.diagonal()
+    return bool(
+        np.sum(column[:-1] ** 2 / np.where(lengths > 0, lengths, np.inf)) > 0.01 * column[-1]
+    )
 
 
 def _bordered(matrix: np.ndarray, column: np.ndarray) -> np.ndarray:

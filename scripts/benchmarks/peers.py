@@ -1,5 +1,7 @@
 """Other people's solvers and bare products, set up to do the same work as ours."""
 
+import logging
+
 import numpy as np
 import pylops
 import pywt
@@ -103,6 +105,7 @@ class Lasso:
         """spgl1 has no callback, so each vector that it multiplies by A counts as an iterate."""
         import spgl1
 
+        logging.getLogger("spgl1").setLevel(logging.ERROR)
         seen, self.products = [], 0
 
         def watch(x: np.ndarray) -> np.ndarray:

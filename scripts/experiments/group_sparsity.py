@@ -105,7 +105,7 @@ EXPERIMENTS = (
                 below(_mean_error(r["hybrid-sd G"]), _mean_error(r["hybrid-sd"]))
             ],
             "Groups tell lasting anomalies from false ones better than ℓ1": lambda r: [
-                below(_misplaced(r["hybrid-sd G"]), _misplaced(r["hybrid-sd"]))
+                above(_misplaced(r["hybrid-sd"]), _misplaced(r["hybrid-sd G"]), MARGIN)
             ],
         },
     ),
