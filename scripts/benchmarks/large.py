@@ -1,4 +1,4 @@
-"""The large runs, on two ranks. They need 20 GB of memory, and 15 GB in the working directory."""
+"""The large runs, on two ranks. They need 12 GB of memory, and 15 GB in the working directory."""
 
 import tempfile
 from collections.abc import Iterator

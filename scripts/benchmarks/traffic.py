@@ -19,7 +19,7 @@ COUNTS = ("allreduces", "collectives", "messages", "bytes")
 # The model's network: seconds for a message and for a byte sent, with every rank of a node busy.
 LATENCY, PER_BYTE = 2e-6, 1 / 1e9
 # Seconds of one core in an iteration; docs/performance.md says where each comes from.
-PER_PIXEL, PER_NONZERO, PER_FLUX, PER_PAIR = 75e-9, 2e-9, 20e-9, 0.12e-9
+PER_PIXEL, PER_NONZERO, PER_FLUX = 120e-9, 2.5e-9, 80e-9
 # Rows of an image that the PSF reaches.
 REACH = 5
 
@@ -74,8 +74,8 @@ def atmosphere(ranks: int, bands: bool = True) -> tuple[float, float]:
     from distflex._operators.correlations import Kernel, unit_vectors
 
     points = unit_vectors(*np.mgrid[-60:60:0.36, 0:360:0.36].reshape(2, -1))
-    steps, observations, neighbours = 3000, 10**7, 760
-    work = (PER_FLUX + PER_PAIR * neighbours) * math.ceil(len(points) / ranks) * steps
+    steps, observations = 3000, 10**7
+    work = PER_FLUX * math.ceil(len(points) / ranks) * steps
     work += PER_NONZERO * 4000 * observations / ranks
     sent = flux_bytes(points, Kernel("spherical", 555.0), steps, ranks, bands) + 1.6 * observations
     return work, 3 * ranks * LATENCY + sent * PER_BYTE
