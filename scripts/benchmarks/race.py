@@ -30,7 +30,7 @@ def outcome(goal: float, errors: np.ndarray, timed: Callable[[int], float]) -> s
     return f"{took:.3g} s ({count} × {1e3 * took / count:.2g} ms)"
 
 
-def row(problem: Problem, stored, run: Callable, second: str) -> list:
+def row(problem: Problem, stored, run: Callable, second: str, lam: float | None = None) -> list:
     """`run(method, iterations, truth)` is our solver; `stored` is the sparse matrix, if any."""
     cells, goal, lasso = [], problem.goal, peers.Lasso(problem)
     runs = {
@@ -40,7 +40,7 @@ def row(problem: Problem, stored, run: Callable, second: str) -> list:
     for name, result in runs.items():
         timed = partial(lambda name, k: run(name, k, False).summary["solve_seconds"], name)
         cells.append(outcome(goal, result.history["error"], timed))
-    lam = runs["lo-cir"].summary["lambda"]
+    lam = lam or runs["lo-cir"].summary["lambda"]
     cells.append(
         outcome(
             goal, lasso.fista_curve(lam, MOST)[1], lambda k: seconds(lambda: lasso.fista(lam, k))
@@ -121,12 +121,15 @@ def rows(folder: Path) -> Iterator[list]:
             A, b, sigma=sigma, method=method, solver={"stop_early": False}, **given
         )
 
-    for goal in (0.85, 0.6):
+    # FISTA has no smooth prior, so its λ is that of the ℓ1 penalty alone.
+    lam = distflex.solve(A, b, sigma=sigma, sparse=True).summary["lambda"]
+    for goal in (0.8, 0.7, 0.3):
         yield row(
             Problem("atmosphere", aslinearoperator(A), b, sigma, truth, goal=goal),
             A,
             run,
             "hybrid-lsqr",
+            lam,
         )
 
 
