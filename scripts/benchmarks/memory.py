@@ -48,6 +48,7 @@ def by_ranks(example: str, overrides: list[str], tiny: list[str]) -> list:
 
 
 def by_size() -> Iterator[list]:
+    """More cells, since more steps would also lengthen the footprints that the first one cuts."""
     tables = ["smooth=false", "sparse.p=1", "solver.max_iterations=40", *FIXED]
     for method in ("lo-cir", "cir-flsqr"):
         chosen = [*tables, f"solver.method={method}", "example.footprint=4200"]
@@ -57,7 +58,8 @@ def by_size() -> Iterator[list]:
         for times in (1, 10):
             overrides = [
                 *chosen,
-                f"example.steps={160 * times}",
+                "example.steps=160",
+                f"example.cells={3222 * times}",
                 f"example.observations={1900 * times}",
             ]
             summary = command(2, "atmosphere-paper", overrides)
