@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from distflex import solve
+from distflex import InputError, solve
 from tests import dense
 
 CASE = dense.Fluxes()
@@ -52,3 +52,35 @@ def test_without_a_prior_there_is_no_sd():
     summary = solve(CASE.A, CASE.b, regions=REGIONS, **CASE.given).summary
     assert summary["totals"]["a"]["sd"] is None
     assert any("no sd" in note for note in summary["notes"])
+
+
+def summary_with(tmp_path, labels, encoding="utf-8"):
+    path = tmp_path / "regions.csv"
+    path.write_text("\n".join(["region", *labels]), encoding=encoding)
+    return solve(CASE.A, CASE.b, smooth=CASE.smooth, regions=str(path), **CASE.given).summary
+
+
+def test_an_accent_makes_one_region_however_it_is_stored(tmp_path):
+    mixed = summary_with(tmp_path, ["Que\u0301bec"] + ["Qu\u00e9bec"] * 4 + ["b"] * 9)
+    plain = summary_with(tmp_path, ["a"] * 5 + ["b"] * 9)
+    assert mixed["totals"] == {"Qu\u00e9bec": plain["totals"]["a"], "b": plain["totals"]["b"]}
+    assert mixed["notes"] == plain["notes"]
+
+
+@pytest.mark.parametrize("twin", ["WEST", "west.", "ｗｅｓｔ"])
+def test_names_that_look_alike_stay_apart_with_a_note(tmp_path, twin):
+    summary = summary_with(tmp_path, [twin] + ["west"] * 13)
+    assert set(summary["totals"]) == {twin, "west"}
+    assert any(repr(twin) in note and "two regions" in note for note in summary["notes"])
+
+
+@pytest.mark.parametrize(("encoding", "noted"), [("cp1251", True), ("utf-16", False)])
+def test_a_guess_at_the_code_page_is_noted(tmp_path, encoding, noted):
+    notes = summary_with(tmp_path, ["Урал"] * 14, encoding)["notes"]
+    assert any("save the file as UTF-8" in note for note in notes) == noted
+
+
+@pytest.mark.parametrize("labels", [np.full(14, ""), np.full(14, np.nan)])
+def test_regions_with_no_label_at_all_are_refused(labels):
+    with pytest.raises(InputError, match=r"every label in output\.regions is missing"):
+        solve(CASE.A, CASE.b, regions=labels, **CASE.given)

@@ -121,8 +121,8 @@ def match_points(cells: Cells, lat: np.ndarray, lon: np.ndarray, name: str) -> n
             "Give one row for each cell."
         )
     theirs, ours = unit_vectors(lat, lon), unit_vectors(cells.lat, cells.lon)
-    if not np.isfinite(theirs).all():
-        raise InputError(f"{name} has a missing latitude or longitude. Fill it in.")
+    if len(bad := np.flatnonzero(~np.isfinite(theirs).all(axis=1))):
+        raise InputError(f"{name}: position {bad[0] + 1} has no latitude or longitude. Fill it in.")
     if np.abs(theirs - ours).max() <= np.radians(_SAME / 20):
         return np.arange(len(cells))
     return _nearest(theirs, ours, cells, name)

@@ -38,10 +38,12 @@ class Inputs:
         self.settings = choose_settings(job, data.size, unknowns.size, noise_known, self.notes)
         if self._scene is None:
             self._read_observations()
-        self.priors = Priors(job, unknowns, self.grid)
+        self.priors = Priors(job, unknowns, self.grid, self.notes)
         self.truth, self.guess = (self._optional(key) for key in ("output.truth", "solver.start"))
         given = job["output.regions"]
-        self.regions = None if given is None else read_regions(given, unknowns, self.grid)
+        self.regions = (
+            None if given is None else read_regions(given, unknowns, self.grid, self.notes)
+        )
         self.has_truth = self.truth is not None or self._scene is not None
         self.identity: dict[str, Any] = {}
         pause()

@@ -1,5 +1,6 @@
 """Users' regions and groups."""
 
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from .._errors import InputError
 from .._parallel.layout import Field, Layout
 from .._penalties.groups import Listed
-from .._readers import as_text, holds_labels, open_value, read_labels, table_behind
+from .._readers import as_text, holds_labels, in_code_page, open_value, read_labels, table_behind
 from .fields import Share, aligned_rows, read_share
 from .grid import Grid
 
@@ -27,23 +28,28 @@ class Regions:
         return h / (layout.team.sum([h.sum()])[0] or 1.0)
 
 
-def read_regions(value: Any, layout: Layout, grid: Grid) -> Regions:
+def read_regions(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> Regions:
     codes, names = _codes(value, "output.regions", layout, grid)
+    text = names or []
+    notes += _twins(text, "regions") + layout.team.first(lambda: _guessed(text, value))
     if names is None:
         present = np.unique(codes.values[np.isfinite(codes.values)])
         numbers = layout.team.fold(present, np.union1d)
         names = [as_text(number) for number in numbers]
         codes.values = np.where(np.isfinite(codes.values), numbers.searchsorted(codes.values), -1)
+    if not names:
+        raise InputError(_unlabelled("output.regions", value))
     area = 1.0 if grid.cells is None else grid.cells.area[layout.start : layout.stop]
     return Regions(names, codes, area)
 
 
-def read_groups(value: Any, layout: Layout, grid: Grid) -> tuple[Listed, int]:
+def read_groups(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> tuple[Listed, int]:
     """The groups, and a checksum of them."""
     with layout.team.together():
         pairs = _memberships(value, layout)
     if pairs is None:
-        codes, _ = _codes(value, "sparse.groups", layout, grid)
+        codes, text = _codes(value, "sparse.groups", layout, grid)
+        notes += _twins(text or [], "groups")
         whole = np.isnan(codes.values) | (np.abs(codes.values) < 2**53) & (codes.values % 1 == 0)
         codes.require(whole, "a whole number, or a negative one for no group")
         labels = codes.full()
@@ -60,12 +66,48 @@ def _codes(value: Any, key: str, layout: Layout, grid: Grid) -> tuple[Share, lis
         labels = _text_labels(value, key, layout, grid)
     if labels is None:
         return read_share(value, key, layout, grid, uniform=False), None
+    labels = _composed(labels)
     names = sorted(set(labels) - {""})
+    if not names:
+        raise InputError(_unlabelled(key, value))
     if key == "sparse.groups":
         names = [name for name in names if not name.removeprefix("-").isdigit() or name[0] != "-"]
     places = {name: place for place, name in enumerate(names)}
     codes = np.array([places.get(label, -1) for label in labels], float)
     return read_share(codes, key, layout, grid, uniform=False), names
+
+
+def _composed(labels: list[str]) -> list[str]:
+    """Systems differ in whether they store "é" as one character or two."""
+    return [unicodedata.normalize("NFC", label) for label in labels]
+
+
+def _unlabelled(key: str, value: Any) -> str:
+    file = f" ({value})" if isinstance(value, str) else ""
+    return f"every label in {key}{file} is missing. Fill them in, or leave the key out."
+
+
+def _twins(names: list[str], kind: str) -> list[str]:
+    """A note on the first two names that may be one name, typed twice."""
+    seen: dict[str, str] = {}
+    for name in names:
+        plain = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+        if (first := seen.setdefault(plain, name)) != name:
+            return [
+                f"{first!r} and {name!r} count as two {kind}. If they are one, spell it one way."
+            ]
+    return []
+
+
+def _guessed(names: list[str], value: Any) -> list[str]:
+    """A note if the letters of some name rest on a guess at its file's code page."""
+    name = next((name for name in names if not name.isascii()), None)
+    if name is None or not isinstance(value, str) or not in_code_page(value, Path()):
+        return []
+    return [
+        f"{value} does not say its encoding, and was read as Western European (cp1252). "
+        f"If the name {name!r} looks wrong, save the file as UTF-8."
+    ]
 
 
 def _text_labels(value: Any, key: str, layout: Layout, grid: Grid) -> list[str] | None:
@@ -100,7 +142,7 @@ def _memberships(value: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray] | 
                 f"{table.path}: the index in row {bad[0] + 1} is {indices[bad[0]]:g}, but must be "
                 f"a whole number from 0 to {layout.size - 1}. Indices count from 0."
             )
-        names = np.unique(table.labels("group"), return_inverse=True)[1]
+        names = np.unique(_composed(table.labels("group")), return_inverse=True)[1]
         return _mine(layout, indices.astype(np.int64), names)
     if isinstance(value, str) and holds_labels(value, Path()):
         return None

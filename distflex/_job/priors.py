@@ -24,7 +24,7 @@ from .schema import TREES
 class Priors:
     """Checked and read on creation. The large parts are made by `covariance` and `penalty`."""
 
-    def __init__(self, job: Job, layout: Layout, grid: Grid) -> None:
+    def __init__(self, job: Job, layout: Layout, grid: Grid, notes: list[str]) -> None:
         self._job, self._layout, self._grid = job, layout, grid
         self.space, self.time, self.persistence = (
             self._kernel(table) for table in ("smooth.space", "smooth.time", "sparse.persistence")
@@ -46,7 +46,9 @@ class Priors:
                 'sparse.groups = "time" needs to know the time steps. Set grid.cells, or a '
                 "grid.shape whose first axis is time."
             )
-        self._listed = read_groups(groups, layout, grid) if self.grouping == "listed" else None
+        self._listed = (
+            read_groups(groups, layout, grid, notes) if self.grouping == "listed" else None
+        )
 
     @property
     def has_mean(self) -> bool:

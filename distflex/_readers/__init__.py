@@ -1,7 +1,7 @@
 """Serial readers of users' files. Every bad input raises one `InputError`."""
 
 from .formats import open_array
-from .labels import holds_labels, read_labels, table_behind
+from .labels import holds_labels, in_code_page, read_labels, table_behind
 from .memory import open_value
 from .names import column_key, split_spec
 from .source import Source, as_text
@@ -14,6 +14,7 @@ __all__ = [
     "as_text",
     "column_key",
     "holds_labels",
+    "in_code_page",
     "open_array",
     "open_value",
     "read_labels",

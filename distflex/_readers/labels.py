@@ -10,6 +10,7 @@ from .names import LABEL_NAMES, Request, column_key, split_spec
 from .numerals import is_word
 from .source import TextSource, as_text
 from .table import Table, open_text, read_sheet
+from .text import is_unicode
 
 
 def read_labels(spec: str, base: Path, count: int) -> list[str]:
@@ -83,3 +84,9 @@ def holds_labels(spec: str, base: Path) -> bool:
         return True
     with open_with(opener, request) as source:
         return isinstance(source, TextSource)
+
+
+def in_code_page(spec: str, base: Path) -> bool:
+    """Whether "FILE" or "FILE:NAME" is text in some encoding other than Unicode."""
+    path, _ = split_spec(spec, base)
+    return recognise(path) is open_text and not is_unicode(path.read_bytes())

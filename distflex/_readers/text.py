@@ -48,6 +48,10 @@ def decode(raw: bytes) -> str:
     return text
 
 
+def is_unicode(raw: bytes) -> bool:
+    return bool(marked_encoding(raw)) or not _STRAY.search(raw.decode(errors="surrogateescape"))
+
+
 def _decode_legacy(raw: bytes) -> str:
     """cp1252, or UTF-8 into which a few cp1252 bytes were pasted."""
     text = raw.decode("utf-8", errors="surrogateescape")
