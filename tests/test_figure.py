@@ -173,6 +173,14 @@ def test_every_point_source_of_a_narrow_image_reaches_the_pixels(tmp_path):
     assert np.count_nonzero(np.diff(bright.astype(int), prepend=0) == 1) >= 12
 
 
+def test_the_priors_bar_is_centred_on_the_prior_mean(tmp_path):
+    summary = {"totals": {"a": {"mean": 1.0, "sd": 0.5, "prior_sd": 2.0}}, "prior_means": {"a": 7}}
+    axes = panels(write(tmp_path, normal(4), steps=0), summary)["totals"]
+    assert [
+        np.array(bar.get_segments())[0, :, 0].mean() for bar in axes.collections
+    ] == pytest.approx([7, 1])
+
+
 def test_totals_with_odd_labels_and_absent_deviations(tmp_path, capfd):
     totals = {
         r"$x\frac$": {"mean": 1.0, "sd": 0.5, "prior_sd": 2.0},

@@ -99,7 +99,7 @@ def fit_panel(frame: Frame, file: h5py.File) -> None:
 
 
 def totals_panel(frame: Frame, totals: dict[str, np.ndarray], units: str) -> None:
-    """The prior's bar is centred on the estimate: it shows how much the data narrowed it."""
+    """Without a prior mean, the prior's bar is centred on the estimate."""
     labels, some = list(totals), ""
     if len(labels) > _MOST_TOTALS:
         some = f"largest {_MOST_TOTALS} of {len(labels):,}"
@@ -107,12 +107,13 @@ def totals_panel(frame: Frame, totals: dict[str, np.ndarray], units: str) -> Non
         del labels[_MOST_TOTALS:]
     shown = [literal(label, 20) for label in labels]
     axes = frame.axes("totals", left=max(0.9, 0.3 + 0.08 * max(map(len, shown))))
-    mean, sd, prior_sd = np.array([totals[label] for label in labels]).T
+    mean, sd, prior_sd, prior = np.array([totals[label] for label in labels]).T
     y = np.arange(len(labels))
-    bars = (("prior's width", prior_sd, "#ccd1d7", 7.0), ("estimate", sd, BLUE, 2.2))
-    for label, spread, colour, width in bars:
+    before = ("prior", prior) if np.isfinite(prior).all() else ("prior's width", mean)
+    bars = ((*before, prior_sd, "#ccd1d7", 7.0), ("estimate", mean, sd, BLUE, 2.2))
+    for label, centre, spread, colour, width in bars:
         if (known := np.isfinite(spread)).any():
-            ends = (mean - _Z95 * spread)[known], (mean + _Z95 * spread)[known]
+            ends = (centre - _Z95 * spread)[known], (centre + _Z95 * spread)[known]
             axes.hlines(y[known], *ends, colors=colour, linewidth=width, label=label)
     axes.plot(mean, y, "o", color=BLUE, markersize=5.5)
     low, high = axes.get_xlim()

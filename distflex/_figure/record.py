@@ -32,7 +32,8 @@ class Record:
     noise_known: bool = False
     # The rest belongs to a finished run.
     result: Path | None = None
-    totals: dict[str, np.ndarray] = field(default_factory=dict)  # mean, sd, prior_sd, or NaN
+    # A region's mean, sd, prior_sd and prior mean, or NaN.
+    totals: dict[str, np.ndarray] = field(default_factory=dict)
     anomalies: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # lat, lon
 
     @property
@@ -87,8 +88,11 @@ def _finished(directory: Path, summary: dict[str, Any]) -> Record:
         record = Record(title, status, method, _curves(file), result=path)
     with reading(directory / names.SUMMARY):
         _describe(record, summary)
+        priors = summary.get("prior_means", {})
         record.totals = {
-            label: np.array([total["mean"], total["sd"], total["prior_sd"]], float)
+            label: np.array(
+                [total["mean"], total["sd"], total["prior_sd"], priors.get(label)], float
+            )
             for label, total in summary.get("totals", {}).items()
         }
     path = directory / names.ANOMALIES

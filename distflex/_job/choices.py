@@ -108,6 +108,11 @@ def _parameters(
     lam = alpha = None
     if _has_smooth(job, method):
         alpha = job.get("smooth.alpha", automatic if job["smooth.sigma"] is None else 1.0)
+        if not noise_known and job["smooth.sigma"] is not None and job["smooth.alpha"] is None:
+            notes.append(
+                "No data.sigma was given, so the prior is weighed as if the noise were 1, in the "
+                'data\'s units. Set data.sigma, or smooth.alpha = "wgcv".'
+            )
     if method.takes_sparse and method.penalty != "none":
         lam = job.get("sparse.lambda", "threshold" if local and alpha is not None else automatic)
     elif job["sparse.lambda"] is not None:

@@ -12,6 +12,7 @@ from .._parallel.exchange import Relayout
 from .._parallel.layout import Field, Layout
 from .._readers import Source, open_value, table_behind
 from .grid import Cells, Grid, match_axis, match_points, position_axes
+from .times import dates_along, step_order
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Share:
     name: str
     units: str | None = None
     is_uniform: bool = False
+    cells: Cells | None = None
 
     def full(self) -> np.ndarray:
         if self.values.size == self.layout.local_size:
@@ -45,13 +47,17 @@ class Share:
             if self.layout.local_size and not good.all():
                 place = int(np.argmin(good))
                 index = int(self.layout.indices(place, place + 1)[0])
-                where = f"entry {index + 1} (index {index})"
+                where, position = f"entry {index + 1} (index {index})", ""
                 if self.layout.axis == 1:
                     step, cell = divmod(index, self.layout.length)
                     where = f"cell {cell + 1} (index {cell})" + f" of step {step + 1}" * (step > 0)
+                    if (cells := self.cells) is not None:
+                        position = f" That is at lat {cells.lat[cell]:g}, lon {cells.lon[cell]:g}."
                 value = self.values.flat[place if self.values.size > 1 else 0]
                 shown = "NaN or missing" if np.isnan(value) else f"{value:g}"
-                raise InputError(f"{self.name}: {where} is {shown}, but must be {expected}.")
+                raise InputError(
+                    f"{self.name}: {where} is {shown}, but must be {expected}.{position}"
+                )
 
     def finite(self) -> "Share":
         self.require(np.isfinite(self.values), "a finite number. Replace it")
@@ -76,9 +82,10 @@ def read_share(
             return Share(source.read().reshape(()), layout, name, source.units, True)
         if grid is not None and grid.axis == 1:
             values = _on_cells(source, value, name, grid.cells, layout)
+            values = _in_step_order(values, source, name, grid)
         else:
             values = _in_c_order(source, name, layout, what)
-        return Share(values, layout, name, source.units)
+        return Share(values, layout, name, source.units, cells=grid.cells if grid else None)
 
 
 def _wrong_size(name: str, shape: tuple[int, ...], expected: str) -> InputError:
@@ -143,10 +150,24 @@ def _on_cells(
         expected = f"{count} cells" + f" and {steps} steps, or {steps * count} unknowns" * (
             steps > 1
         )
+        if size in (count, steps * count):
+            raise InputError(
+                f"{name} has the shape {list(shape)} and no coordinates, so its order on the "
+                f"model's {expected} is unknown. Flatten it in the order of the cells, or give it "
+                "lat and lon coordinates."
+            )
         raise _wrong_size(name, shape, expected)
     sizes = [shape[a] for a in cell_axes]
     at = np.unravel_index(np.arange(layout.start, layout.stop), sizes)
     return _pick(source, name, dict(zip(cell_axes, at, strict=True)), steps)
+
+
+def _in_step_order(values: np.ndarray, source: Source, name: str, grid: Grid) -> np.ndarray:
+    for axis, length in enumerate(source.shape):
+        by_step = grid.cells is not None and values.ndim == 2 and 1 < length == len(values)
+        if by_step and (dates := dates_along(source, axis)) is not None:
+            return values[step_order(dates, grid.dates, name)]
+    return values
 
 
 def aligned_rows(value: Any, cells: Cells, name: str) -> np.ndarray | None:

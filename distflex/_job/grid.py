@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -38,6 +39,7 @@ class Grid:
     shape: tuple[int, ...]
     cells: Cells | None = None
     is_image: bool = False
+    dates: np.ndarray | None = None  # of the time steps, in hours since 1970
 
     @property
     def axis(self) -> int:
@@ -57,6 +59,9 @@ def read_cells(job: Job) -> Cells | None:
         table = read_table(split_spec(value, Path())[0])
         name = str(table.path)
         columns = [table.numbers(c) for c in ("lat", "lon", *["area"] * table.has("area"))]
+    elif {"lat", "lon"} <= set(named := _named_columns(value)):
+        name = "grid.cells"
+        columns = [np.asarray(named[c], float) for c in ("lat", "lon", "area") if c in named]
     else:
         with open_value(value, name := "grid.cells") as source:
             columns = list(source.read().T)
@@ -128,6 +133,21 @@ def match_points(cells: Cells, lat: np.ndarray, lon: np.ndarray, name: str) -> n
     return _nearest(theirs, ours, cells, name)
 
 
+def cells_at(cells: Cells, lat: np.ndarray, lon: np.ndarray, name: str) -> np.ndarray:
+    """The cell at each of some positions."""
+    points = unit_vectors(lat, lon)
+    distances, places = KDTree(unit_vectors(cells.lat, cells.lon)).query(np.nan_to_num(points))
+    twice = np.bincount(places)[places] > 1
+    for bad, fault in ((distances > np.radians(_SAME), "not a cell"), (twice, "given twice")):
+        if bad.any():
+            row = int(np.argmax(bad))
+            raise InputError(
+                f"{name}: position {row + 1}, at lat {lat[row]:g}, lon {lon[row]:g}, is {fault}. "
+                "Give the model's cell centres, once each."
+            )
+    return places
+
+
 def match_axis(cells: Cells, kind: str, values: np.ndarray, name: str) -> np.ndarray:
     """For each cell, the place of its latitude or longitude among the values."""
     ours = cells.lat if kind == "lat" else cells.lon
@@ -151,6 +171,11 @@ def _nearest(theirs: np.ndarray, ours: np.ndarray, cells: Cells, name: str) -> n
             f"{np.degrees(distances[cell, 0]):.3g} degrees. Regrid it to the model's cell centres."
         )
     return places[:, 0]
+
+
+def _named_columns(value: Any) -> dict[str, Any]:
+    """Those of a pandas DataFrame."""
+    return {column_key(str(name)): value[name] for name in getattr(value, "columns", ())}
 
 
 def _named(value: object) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .labels import read_regions
 from .models import plan_model
 from .observations import Observations, read_observations
 from .priors import Priors
+from .times import step_dates
 
 
 class Inputs:
@@ -32,7 +34,10 @@ class Inputs:
         elif job["example"] is not None:
             raise job.error("the table [example] belongs with --example. Remove it.")
         else:
-            self.plan, self.grid = plan_model(job, team, pause)
+            self.plan, self.grid = plan_model(job, team, pause, self.notes)
+        if self.grid.axis == 1:
+            dates = step_dates(job, self.grid.shape[0], self.grid.dates)
+            self.grid = replace(self.grid, dates=dates)
         unknowns, data = self.plan.unknowns, self.plan.data
         noise_known = job["data.sigma"] is not None or bool(self._scene and self._scene.tells_sigma)
         self.settings = choose_settings(job, data.size, unknowns.size, noise_known, self.notes)

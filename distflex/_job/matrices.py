@@ -17,6 +17,7 @@ from .grid import Cells, Grid, flat_grid, match_points, position_axes, read_cell
 from .job import Job
 from .memory import check_size
 from .strips import list_strips
+from .times import dates_along, require_same_observations
 
 
 def plan_strips(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelPlan, Grid]:
@@ -59,11 +60,15 @@ def plan_array(
     with team.together(), open_value(value, "model.matrix") as source:
         name, shape, positions = source.name, source.shape, position_axes(source)
         along = _observation_axis(job, source, {axis for axis, _ in positions.values()})
+        dates = [dates_along(source, axis) for axis in range(len(shape))]
+    team.first(lambda: require_same_observations(job, dates[along]))
     others = [axis for axis in range(len(shape)) if axis != along]
     check_size(team, shape[along], math.prod(shape[a] for a in others), name)
     with team.together():
         if positions and all(axis != along for axis, _ in positions.values()):
             grid, others = _labelled_grid(job, name, shape, others, positions)
+            if grid.cells is not None and 1 < grid.shape[0] == shape[others[0]]:
+                grid = replace(grid, dates=dates[others[0]])
         else:
             grid = flat_grid(job, math.prod(shape[a] for a in others), name)
     sizes = [shape[axis] for axis in others]

@@ -25,7 +25,9 @@ from .memory import check_size
 MODEL_KEYS = ("model.matrix", "model.strips", "model.psf", "model.factory")
 
 
-def plan_model(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelPlan, Grid]:
+def plan_model(
+    job: Job, team: Team, pause: Callable[[], None], notes: list[str]
+) -> tuple[ModelPlan, Grid]:
     given = [key for key in MODEL_KEYS if job[key] is not None]
     if len(given) != 1:
         found = " and ".join(given) or "no model"
@@ -40,7 +42,7 @@ def plan_model(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelPl
     if given == ["model.strips"]:
         return plan_strips(job, team, pause)
     if given == ["model.psf"]:
-        return _plan_psf(job, team)
+        return _plan_psf(job, team, notes)
     model = _call_factory(job, team) if given == ["model.factory"] else job["model.matrix"]
     if isinstance(model, PETSc.Mat):
         return _plan_petsc(job, model, team)
@@ -49,7 +51,7 @@ def plan_model(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelPl
     return plan_array(job, model, team, pause)
 
 
-def _plan_psf(job: Job, team: Team) -> tuple[ModelPlan, Grid]:
+def _plan_psf(job: Job, team: Team, notes: list[str]) -> tuple[ModelPlan, Grid]:
     with team.together():
         shape = job["grid.shape"]
         if shape is None:
@@ -66,6 +68,11 @@ def _plan_psf(job: Job, team: Team) -> tuple[ModelPlan, Grid]:
     if not np.isfinite(psf).all():
         index = np.argwhere(~np.isfinite(psf))[0].tolist()
         raise InputError(f"{source.name} holds NaN or infinity at index {index}. Replace it.")
+    if psf.min() >= 0 and abs(psf.sum() - 1) > 0.05:
+        notes.append(
+            f"model.psf sums to {psf.sum():.4g}, and was used as given. Divide it by that if the "
+            "blur keeps the total brightness."
+        )
     # A PSF of fewer dimensions blurs each frame of a sequence.
     psf = psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
     check_size(team, math.prod(shape), math.prod(shape), "grid.shape")

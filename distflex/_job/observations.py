@@ -10,6 +10,9 @@ from .._parallel.quantiles import exact_median
 from .fields import Share, read_share
 from .job import Job
 
+# What observation networks write in place of a missing value.
+_FILLS = (-999.0, -999.9, -999.99, -999.999, -9999.0, -9999.9, -99999.0)
+
 
 @dataclass
 class Observations:
@@ -34,12 +37,15 @@ class Observations:
 def read_observations(job: Job, layout: Layout, notes: list[str]) -> Observations:
     values = read_share(job["data.values"], "data.values", layout, uniform=False)
     values.require(~np.isinf(values.values), "finite, or NaN for a missing observation")
+    if (mark := job["data.missing"]) is not None:
+        values.values = np.where(_equals(values.values, mark), np.nan, values.values)
+    notes += _fill_notes(values)
     missing = np.isnan(values.full())
     count = layout.size - int(layout.team.sum([missing.sum()])[0])
     if count == 0:
         raise job.error(f"every observation in {values.name} is missing. Check the file.")
     if count < layout.size:
-        notes.append(f"{layout.size - count} missing observations were dropped.")
+        notes.append(f"Missing observations were dropped: {layout.size - count} of {layout.size}.")
     background = read_share(job.get("data.background", 0.0), "data.background", layout)
     background.require(np.isfinite(background.values) | missing, "a finite number. Replace it")
     observations = Observations(values, background, None, count)
@@ -52,6 +58,22 @@ def read_observations(job: Job, layout: Layout, notes: list[str]) -> Observation
         good = (sigma.values > 0) & np.isfinite(sigma.values)
         sigma.require(good | missing, "positive. To drop an observation, make its value NaN")
     return observations
+
+
+def _equals(values: np.ndarray, mark: float) -> np.ndarray:
+    """Up to float32's rounding."""
+    slack = 1e-7 * abs(mark)
+    return (values >= mark - slack) & (values <= mark + slack)
+
+
+def _fill_notes(values: Share) -> list[str]:
+    counts = values.layout.team.sum([_equals(values.values, mark).sum() for mark in _FILLS])
+    return [
+        f"{values.name} holds {mark:g}, which was used as a measurement. If it marks a gap, set "
+        f"data.missing = {mark:g}."
+        for mark, count in zip(_FILLS, counts, strict=True)
+        if count
+    ]
 
 
 def estimate_noise(job: Job, signal: np.ndarray, layout: Layout) -> float:

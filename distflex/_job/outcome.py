@@ -74,6 +74,10 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[], None] | None) -> 
             name: {"mean": inputs.team.dot(inputs.regions.weights(code), solution), **spreads[code]}
             for code, name in enumerate(inputs.regions.names)
         }
+        extra["prior_means"] = {
+            name: inputs.team.dot(inputs.regions.weights(code), inputs.priors.mean.full())
+            for code, name in enumerate(inputs.regions.names)
+        }
     fields = {name: Field(unknowns, share) for name, share in parts.items()}
     fields |= {name: Field(data, share) for name, share in fits.items()}
     return Outcome(summarise(inputs, space) | extra, fields, history(inputs, space), anomalies)
@@ -146,6 +150,13 @@ def _is_unreached(space: Space) -> bool:
     return bool(aims) and ended and state.residual > 1.001 * space.target
 
 
+def _fits_badly(space: Space) -> bool:
+    """Beyond what the noise or a safety factor explains, even with very few observations."""
+    count = space.problem.observations
+    limit = 4 * max(space.target**2, count) + 20
+    return space.problem.noise_known and space.state.residual**2 > limit
+
+
 def _notes(inputs: Inputs, space: Space, stop: Stop) -> list[str]:
     notes, settings = [], inputs.settings
     if _is_unreached(space):
@@ -154,6 +165,11 @@ def _notes(inputs: Inputs, space: Space, stop: Stop) -> list[str]:
         notes.append(
             f"{_UNREACHED}: the misfit is {misfit:.4g} times data.sigma, so the solution has "
             f"little or no regularisation. To mend that, {more}raise data.sigma or solver.eta."
+        )
+    if stop.status == "converged" and _fits_badly(space):
+        notes.append(
+            "chi2 is far above 1, so do not trust this answer. Check data.sigma, data.background, "
+            "the prior, the units, and the order of the observations."
         )
     if stop is Stop.SOLUTION and settings.method.restart in ("refine", "correct"):
         notes.append(f"{settings.name} can settle short of the minimiser. Compare it with lo-cir.")

@@ -19,6 +19,7 @@ from .grid import Grid
 from .job import Job
 from .labels import read_groups
 from .schema import TREES
+from .times import spacing
 
 
 class Priors:
@@ -26,6 +27,7 @@ class Priors:
 
     def __init__(self, job: Job, layout: Layout, grid: Grid, notes: list[str]) -> None:
         self._job, self._layout, self._grid = job, layout, grid
+        self._step_hours = job["grid.step_hours"] or spacing(grid.dates)
         self.space, self.time, self.persistence = (
             self._kernel(table) for table in ("smooth.space", "smooth.time", "sparse.persistence")
         )
@@ -101,7 +103,7 @@ class Priors:
             positions = (Share(at[mine], self._layout, "") for at in (cells.lat, cells.lon % 360))
             identity["grid.cells"] = [share.checksum() for share in positions]
         return identity | {
-            "grid.step_hours": job["grid.step_hours"] if self.time or self.persistence else None,
+            "grid.step_hours": self._step_hours if self.time or self.persistence else None,
             "smooth.mean": self.mean.checksum(),
             "smooth.sigma": self.sigma.checksum() if self.has_covariance else None,
             "sparse.p": job.get("sparse.p", 1.0),
@@ -116,7 +118,7 @@ class Priors:
         return unit_vectors(self._grid.cells.lat, self._grid.cells.lon)
 
     def _in_time(self, kernel: Kernel) -> sparse.csr_array:
-        return kernel.in_time(self._grid.shape[0], self._job.get("grid.step_hours", 1.0))
+        return kernel.in_time(self._grid.shape[0], self._step_hours or 1.0)
 
     def _kernel(self, table: str) -> Kernel | None:
         job, grid = self._job, self._grid
@@ -137,7 +139,9 @@ class Priors:
             raise job.error(f'{table}.nu belongs with kernel = "matern". Remove it.')
         if grid.axis != 1 or (spatial and grid.cells is None):
             raise job.error(f"{table} needs a grid of cells. Set grid.cells to a table of them.")
-        if not spatial and grid.shape[0] > 1 and job["grid.step_hours"] is None:
+        if not spatial and grid.shape[0] > 1 and self._step_hours is None:
+            if grid.dates is not None:
+                raise job.error(f"{table} needs evenly spaced steps in order. Resample the model.")
             raise job.error(f"{table} needs the length of a time step. Set grid.step_hours.")
         same_hour = not spatial and job.get(f"{table}.same_hour", False)
         return Kernel(name, ranges[0], job.get(f"{table}.nu", 1.5), same_hour)

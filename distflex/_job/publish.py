@@ -1,5 +1,6 @@
 """Writing an outcome to the run's directory, and reading it back."""
 
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from .anomalies import COLUMNS
 from .fields import read_share
 from .inputs import Inputs
 from .outcome import HISTORY, Outcome, costs
+from .times import shown
 
 _LONG_NAMES = {
     "solution": "estimated solution",
@@ -69,7 +71,8 @@ def read_back(path: Path, inputs: Inputs, summary: dict[str, Any]) -> Outcome:
     fields = {}
     for name in (name for name in stored if name not in HISTORY):
         layout = inputs.plan.data if name in _OF_DATA else inputs.plan.unknowns
-        grid = None if name in _OF_DATA else inputs.grid
+        # The file is in the model's own order, so there is nothing to align.
+        grid = None if name in _OF_DATA else replace(inputs.grid, cells=None)
         share = read_share(f"{path / names.RESULT}:{name}", name, layout, grid, uniform=False)
         fields[name] = Field(layout, share.full())
     return Outcome(summary, fields, history)
@@ -125,13 +128,16 @@ def _coordinates(inputs: Inputs) -> tuple[dict[str, int], dict[str, Variable]]:
     }
     if steps == 1:
         return cells, variables
-    hours, start = job["grid.step_hours"], job["grid.start"]
-    attrs = (
-        {"long_name": "start of the time step", "units": "h"} if hours else {"long_name": "step"}
-    )
-    if hours and start:
-        attrs.update(units=f"hours since {start}", standard_name="time", calendar="standard")
-    variables["time"] = Variable({"time": steps}, np.arange(steps) * (hours or 1.0), attrs)
+    if grid.dates is None:
+        hours = job["grid.step_hours"]
+        times = np.arange(steps) * (hours or 1.0)
+        attrs = {"long_name": "start of the step", "units": "h"} if hours else {"long_name": "step"}
+    else:
+        first = grid.dates.min()
+        times = np.round(3600 * (grid.dates - first)) / 3600
+        attrs = {"long_name": "time of the step", "units": f"hours since {shown(first)}"}
+        attrs.update(standard_name="time", calendar="standard")
+    variables["time"] = Variable({"time": steps}, times, attrs)
     return {"time": steps} | cells, variables
 
 

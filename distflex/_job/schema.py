@@ -32,6 +32,7 @@ KEYS: dict[str, v.Parser] = {
     "grid.step_hours": v.positive,
     "grid.start": v.moment,
     "data.values": v.array(),
+    "data.missing": v.number(),
     "data.background": v.array(v.number()),
     "data.sigma": v.array(v.positive, "estimate"),
     "smooth.sigma": v.array(v.positive),

@@ -42,7 +42,7 @@ class Screen:
         ):
             return
         self._last = now
-        line = f"{k}/{settings.max_iterations}  misfit {state.residual:.5g}"
+        line = f"{k}/{settings.max_iterations}  residual {state.residual:.5g}"
         for name, given in (("lambda", settings.lam), ("alpha", settings.alpha)):
             line += "" if given is None else f"  {name} {state.history[name][-1]:.3g}"
         if "error" in state.history:
@@ -63,7 +63,7 @@ class Screen:
         figures = [(name, summary.get(name)) for name in ("lambda", "alpha", "chi2", "error")]
         lines.append("  " + ", ".join(f"{k} {v:.6g}" for k, v in figures if v is not None))
         if summary.get("anomalies") is not None:
-            lines.append(f"  {summary['anomalies']} cells are flagged as anomalies")
+            lines.append(f"  cells flagged as anomalies: {summary['anomalies']}")
         if totals := summary.get("totals"):
             width = max(map(len, [*totals, "region"]))
             lines.append(f"  {'region':<{width}} {'mean':>12} {'sd':>12} {'prior_sd':>12}")
@@ -71,6 +71,8 @@ class Screen:
                 cells = ("-" if value is None else f"{value:.6g}" for value in total.values())
                 lines.append(f"  {name:<{width}} " + " ".join(f"{cell:>12}" for cell in cells))
         lines += [f"  note: {note}" for note in summary["notes"]]
+        if directory is not None and summary["status"] == "max_iterations":
+            lines.append("  To go on, raise solver.max_iterations and run again with --resume.")
         if directory is not None and summary["status"] == "interrupted":
             lines.append(f"The work so far is in {directory}. Run again with --resume.")
         elif directory is not None:

@@ -46,4 +46,21 @@ def open_value(value: Any, name: str) -> Source:
             return _SparseInMemory(request, value)
         if np.ma.isMaskedArray(value):
             value = np.ma.filled(value.astype(np.float64), np.nan)
-        return DenseSource(request, np.asarray(value))
+        source = DenseSource(request, np.asarray(value))
+        if hasattr(value, "coords") and hasattr(value, "dims"):
+            _take_labels(source, value)
+        return source
+
+
+def _take_labels(source: Source, array: Any) -> None:
+    """The dimensions, units and coordinates of an xarray DataArray."""
+    source.dims, source.units = tuple(map(str, array.dims)), array.attrs.get("units")
+    for name, coordinate in array.coords.items():
+        values, attrs = np.asarray(coordinate), {k: str(v) for k, v in coordinate.attrs.items()}
+        if values.dtype.kind == "M":
+            values = (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "h")
+            attrs = {"units": "hours since 1970-01-01"}
+        if values.ndim == 1 and values.dtype.kind in "iuf":
+            name = str(name)
+            source.coord_sources[name] = DenseSource(Request(Path(name), None), values)
+            source.coord_dims[name], source.coord_attrs[name] = str(coordinate.dims[0]), attrs

@@ -1,0 +1,63 @@
+"""Mistakes that still give an answer get a note."""
+
+import numpy as np
+import pytest
+
+from distflex import InputError, run_job, solve
+from tests import dense
+
+CASE = dense.Fluxes()
+
+
+def notes(b=CASE.b, **more):
+    return " ".join(solve(CASE.A, b, smooth=CASE.smooth, **CASE.given | more).summary["notes"])
+
+
+def run(folder, job, **arrays):
+    np.savez(folder / "in.npz", **arrays)
+    (folder / "job.toml").write_text(f"{job}\noutput.figure = false")
+    result = run_job(folder / "job.toml", directory=folder / "out", overwrite=True)
+    return result.solution.array_r, " ".join(result.summary["notes"])
+
+
+def test_a_sound_job_has_none():
+    assert notes() == ""
+
+
+def test_a_forgotten_sigma():
+    assert "as if the noise were 1" in notes(sigma=None)
+
+
+def test_a_forgotten_background():
+    assert "chi2 is far above 1" in notes(CASE.b + 1900)
+
+
+def test_a_fill_value_is_noted_until_it_is_declared(tmp_path):
+    job = 'model.matrix = "in.npz:A"\ndata.values = "in.npz:b"'
+    arrays = {"A": np.ones((3, 1)), "b": np.array([1, -999.99, 3], "f4")}
+    assert "data.missing = -999.99" in run(tmp_path, job, **arrays)[1]
+    x, said = run(tmp_path, f"{job}\ndata.missing = -999.99", **arrays)
+    assert x == pytest.approx([2])
+    assert said == "Missing observations were dropped: 1 of 3."
+
+
+@pytest.mark.parametrize(("peak", "noted"), [(200, True), (0.5, False)])
+def test_a_psf_that_changes_the_brightness(tmp_path, peak, noted):
+    job = 'model.psf = "in.npz:psf"\ndata.values = "in.npz:b"'
+    said = run(tmp_path, job, psf=peak * np.array([0.5, 1, 0.5]), b=np.ones(9))[1]
+    assert ("model.psf sums to" in said) == noted
+
+
+def test_a_table_of_regions_may_leave_cells_out(tmp_path):
+    def summary(rows):
+        lines = (f"{lat},{lon},a" for lat, lon in rows)
+        (tmp_path / "some.csv").write_text("\n".join(["lat,lon,region", *lines]))
+        return solve(CASE.A, CASE.b, regions=str(tmp_path / "some.csv"), **CASE.given).summary
+
+    labels = np.where(np.isin(np.arange(14), [3, 9]), "a", "")
+    found = summary(CASE.cells[[9, 3]])
+    assert found["totals"] == solve(CASE.A, CASE.b, regions=labels, **CASE.given).summary["totals"]
+    assert "output.regions lists 2 of the 14 cells." in found["notes"]
+    for rows, fault in ((CASE.cells[:2] + 0.1, "not a cell"), (CASE.cells[[1, 1]], "given twice")):
+        with pytest.raises(InputError, match=fault):
+            summary(rows)
