@@ -19,7 +19,7 @@ class RunningMean:
         first, last = y.getOwnershipRange()
         self.window = np.full(width, 1 / width)
         count = last - first + width - 1 if last > first else 0
-        seen = PETSc.IS().createStride(count, first, comm=MPI.COMM_SELF)
+        seen = PETSc.IS().createStride(count, first, step=1, comm=MPI.COMM_SELF)
         self.near = PETSc.Vec().createSeq(count, comm=MPI.COMM_SELF)
         self.scatter = PETSc.Scatter().create(x, seen, self.near, None)
 
@@ -39,7 +39,7 @@ def build(comm: MPI.Intracomm, size: int, width: int) -> PETSc.Mat:
     """Called on every rank, with the job's [model.options]."""
     x, y = (PETSc.Vec().createMPI(n, comm=comm) for n in (size, size - width + 1))
     sizes = (y.getSizes(), x.getSizes())
-    return PETSc.Mat().createPython(sizes, RunningMean(x, y, width), comm=comm)
+    return PETSc.Mat().createPython(sizes, RunningMean(x, y, width), comm=comm).setUp()
 
 
 if __name__ == "__main__":

@@ -80,7 +80,7 @@ def trials():
 
     mat, vector = as_petsc(CASE.A, CASE.b)
     result = solve(mat, vector, **GIVEN)
-    found["Mat"] = whole(result.solution), whole(result.fitted), whole(vector)
+    found["Mat"] = whole(result.solution), whole(result.fitted), whole(vector) - CASE.b
     found["shares"] = WORLD.allgather(
         (result.solution.getLocalSize(), result.fitted.getLocalSize())
     )
@@ -89,6 +89,7 @@ def trials():
         found["shell", size] = whole(
             solve(shell, values, smooth={"alpha": 0.01}, solver=GIVEN["solver"]).solution
         )
+        shell.destroy()  # PETSc 3.18 crashes at exit over a shell that was merely dropped.
 
     comm = WORLD.Split(WORLD.rank == 0)
     own = solve(CASE.A, CASE.b * (1 + (WORLD.rank == 0)), comm=comm, **GIVEN)
@@ -137,10 +138,10 @@ def test_nothing_is_printed_or_modified(found):
 
 
 def test_a_petsc_mat_gives_vecs_with_its_own_shares(found):
-    solution, fitted, b = found["Mat"]
+    solution, fitted, change_in_b = found["Mat"]
     assert distance(solution, POSTERIOR) < 1e-9
     assert distance(fitted, CASE.A @ POSTERIOR) < 1e-9
-    assert np.array_equal(b, CASE.b)
+    assert not change_in_b.any()
     assert found["shares"] == [(20, 30), (64, 0), (0, 10)]
 
 
