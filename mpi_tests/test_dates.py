@@ -7,6 +7,7 @@ import xarray
 from mpi4py import MPI
 
 import distflex
+from distflex._job.times import spacing
 from mpi_tests.harness import on_ranks
 from tests import dense
 
@@ -105,6 +106,12 @@ def test_labelled_regions_are_aligned():
         exact().reshape(5, 2, 3)[:, 1].mean(), rel=1e-5
     )
     assert summary["prior_means"]["north"] == pytest.approx(PRIOR.values[:, 1].mean())
+
+
+@pytest.mark.parametrize("days", [np.float64, np.float32])
+def test_the_step_is_exact_however_its_dates_were_rounded(days):
+    dates = 24 * (16617 + np.arange(101) / 24).astype(days).astype(float)
+    assert spacing(dates) == 1
 
 
 @pytest.mark.parametrize("flag", BAD)

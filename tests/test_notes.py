@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from distflex import InputError, run_job, solve
+from distflex import run_job, solve
 from tests import dense
 
 CASE = dense.Fluxes()
@@ -46,18 +46,3 @@ def test_a_psf_that_changes_the_brightness(tmp_path, peak, noted):
     job = 'model.psf = "in.npz:psf"\ndata.values = "in.npz:b"'
     said = run(tmp_path, job, psf=peak * np.array([0.5, 1, 0.5]), b=np.ones(9))[1]
     assert ("model.psf sums to" in said) == noted
-
-
-def test_a_table_of_regions_may_leave_cells_out(tmp_path):
-    def summary(rows):
-        lines = (f"{lat},{lon},a" for lat, lon in rows)
-        (tmp_path / "some.csv").write_text("\n".join(["lat,lon,region", *lines]))
-        return solve(CASE.A, CASE.b, regions=str(tmp_path / "some.csv"), **CASE.given).summary
-
-    labels = np.where(np.isin(np.arange(14), [3, 9]), "a", "")
-    found = summary(CASE.cells[[9, 3]])
-    assert found["totals"] == solve(CASE.A, CASE.b, regions=labels, **CASE.given).summary["totals"]
-    assert "output.regions lists 2 of the 14 cells." in found["notes"]
-    for rows, fault in ((CASE.cells[:2] + 0.1, "not a cell"), (CASE.cells[[1, 1]], "given twice")):
-        with pytest.raises(InputError, match=fault):
-            summary(rows)

@@ -91,7 +91,8 @@ def read_share(
 def _wrong_size(name: str, shape: tuple[int, ...], expected: str) -> InputError:
     size = " x ".join(map(str, shape)) + f" = {math.prod(shape)}" * (len(shape) > 1)
     return InputError(
-        f"{name} has {size or 1} values, but the model has {expected}. Make them agree."
+        f"{name} has {size or 1} values, but the model has {expected}. Make them agree, and check "
+        "which of the model's axes runs over observations."
     )
 
 

@@ -133,21 +133,6 @@ def match_points(cells: Cells, lat: np.ndarray, lon: np.ndarray, name: str) -> n
     return _nearest(theirs, ours, cells, name)
 
 
-def cells_at(cells: Cells, lat: np.ndarray, lon: np.ndarray, name: str) -> np.ndarray:
-    """The cell at each of some positions."""
-    points = unit_vectors(lat, lon)
-    distances, places = KDTree(unit_vectors(cells.lat, cells.lon)).query(np.nan_to_num(points))
-    twice = np.bincount(places)[places] > 1
-    for bad, fault in ((distances > np.radians(_SAME), "not a cell"), (twice, "given twice")):
-        if bad.any():
-            row = int(np.argmax(bad))
-            raise InputError(
-                f"{name}: position {row + 1}, at lat {lat[row]:g}, lon {lon[row]:g}, is {fault}. "
-                "Give the model's cell centres, once each."
-            )
-    return places
-
-
 def match_axis(cells: Cells, kind: str, values: np.ndarray, name: str) -> np.ndarray:
     """For each cell, the place of its latitude or longitude among the values."""
     ours = cells.lat if kind == "lat" else cells.lon

@@ -12,7 +12,7 @@ from .._parallel.layout import Field, Layout
 from .._penalties.groups import Listed
 from .._readers import as_text, holds_labels, in_code_page, open_value, read_labels, table_behind
 from .fields import Share, aligned_rows, read_share
-from .grid import Grid, cells_at
+from .grid import Grid
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Regions:
 
 
 def read_regions(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> Regions:
-    codes, names = _codes(value, "output.regions", layout, grid, notes)
+    codes, names = _codes(value, "output.regions", layout, grid)
     text = names or []
     notes += _twins(text, "regions") + layout.team.first(lambda: _guessed(text, value))
     if names is None:
@@ -48,7 +48,7 @@ def read_groups(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> tup
     with layout.team.together():
         pairs = _memberships(value, layout)
     if pairs is None:
-        codes, text = _codes(value, "sparse.groups", layout, grid, notes)
+        codes, text = _codes(value, "sparse.groups", layout, grid)
         notes += _twins(text or [], "groups")
         whole = np.isnan(codes.values) | (np.abs(codes.values) < 2**53) & (codes.values % 1 == 0)
         codes.require(whole, "a whole number, or a negative one for no group")
@@ -60,12 +60,10 @@ def read_groups(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> tup
     return Listed(layout, places, names), layout.checksum(content)
 
 
-def _codes(
-    value: Any, key: str, layout: Layout, grid: Grid, notes: list[str]
-) -> tuple[Share, list[str] | None]:
+def _codes(value: Any, key: str, layout: Layout, grid: Grid) -> tuple[Share, list[str] | None]:
     """A label for each cell or unknown, as numbers; and the text that they stand for, if any."""
     with layout.team.together():
-        labels = _text_labels(value, key, layout, grid, notes)
+        labels = _text_labels(value, key, layout, grid)
     if labels is None:
         return read_share(value, key, layout, grid, uniform=False), None
     labels = _composed(labels)
@@ -114,22 +112,12 @@ def _guessed(names: list[str], value: Any) -> list[str]:
     ]
 
 
-def _text_labels(
-    value: Any, key: str, layout: Layout, grid: Grid, notes: list[str]
-) -> list[str] | None:
+def _text_labels(value: Any, key: str, layout: Layout, grid: Grid) -> list[str] | None:
     if not isinstance(value, str):
         textual = not isinstance(value, Field) and np.asarray(value).dtype.kind in "OSU"
         return [as_text(item) for item in np.asarray(value).flat] if textual else None
     if not holds_labels(value, Path()):
         return None
-    table = None if grid.cells is None else table_behind(value, Path(), "lat", "lon")
-    if table is not None and grid.cells is not None and len(table.numbers("lat")) < len(grid.cells):
-        # Cells that the table leaves out have no label.
-        lat, lon = table.numbers("lat"), table.numbers("lon")
-        places = cells_at(grid.cells, lat, lon, f"{key} ({value})")
-        given = dict(zip(places.tolist(), read_labels(value, Path(), len(places)), strict=True))
-        notes.append(f"{key} lists {len(given)} of the {len(grid.cells)} cells.")
-        return [given.get(cell, "") for cell in range(len(grid.cells))]
     count = layout.length if grid.axis == 1 else layout.size
     try:
         labels = read_labels(value, Path(), count)

@@ -50,7 +50,11 @@ def spacing(dates: np.ndarray | None) -> float | None:
         return None
     gaps = np.diff(dates)
     mean = float(gaps.mean())
-    return abs(mean) if np.all(np.abs(gaps - mean) < _EVEN * abs(mean)) else None
+    if not np.all(np.abs(gaps - mean) < _EVEN * abs(mean)):
+        return None
+    # Stored dates are rounded, and `same_hour` needs steps that add up to a day exactly.
+    parts = 60 if abs(mean) > 0.5 else 3600
+    return round(parts * abs(mean)) / parts or None
 
 
 def step_dates(job: Job, steps: int, own: np.ndarray | None) -> np.ndarray | None:

@@ -35,7 +35,8 @@ def read_labels(spec: str, base: Path, count: int) -> list[str]:
 def _require_count(request: Request, found: int, count: int) -> None:
     if found != count:
         raise InputError(
-            f"{request.name} has {found} labels but {count} are needed; give exactly one for each"
+            f"{request.name} has {found} labels but {count} are needed; give exactly one for each, "
+            "empty where none applies"
         )
 
 
