@@ -120,6 +120,31 @@ def test_an_exception_on_the_last_rank_ends_the_job(job, tmp_path, product):
     assert done.stderr.count("ZeroDivisionError") == 1 and "rank 2" in done.stderr
 
 
+# MPI_Abort may return before the launcher has ended the ranks. Here that gap lasts a second.
+SLOW_ABORT = """\
+import threading
+from mpi4py import MPI
+from distflex import InputError
+from distflex._parallel.team import Team
+
+class World(MPI.Intracomm):
+    def Abort(self, status):
+        threading.Timer(1, super().Abort, [status]).start()
+
+team = Team(MPI.COMM_WORLD)
+MPI.COMM_WORLD = World(MPI.COMM_WORLD)
+with team.together(patience=0.1):
+    if team.rank == 2:
+        raise InputError("a bad value")
+    team.sum([1])
+"""
+
+
+def test_an_abort_that_returns_still_gives_one_message():
+    done = finish(start(3, "-c", SLOW_ABORT))
+    assert (done.returncode, done.stderr.count("a bad value")) == (2, 1), done.stderr
+
+
 def test_a_launcher_that_does_not_match_is_refused(job, tmp_path):
     env = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}
     done = command(0, job, "--output", tmp_path / "out", env=env, status=2)

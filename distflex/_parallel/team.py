@@ -8,7 +8,7 @@ import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -168,12 +168,18 @@ class Team:
         setattr(raised, _AGREED, True)
         raise raised
 
-    def _abort(self, error: BaseException) -> None:
+    def _abort(self, error: BaseException) -> NoReturn:
         expected = isinstance(error, InputError)
         text = f"{error}\n" if expected else "".join(traceback.format_exception(error))
         print(f"distflex: error on rank {self.rank}: {text}", end="", file=sys.stderr, flush=True)
         time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
-        MPI.COMM_WORLD.Abort(2 if expected else 1)
+        status = 2 if expected else 1
+        try:
+            MPI.COMM_WORLD.Abort(status)
+            # MPICH only asks the launcher, and returns. To exit first would muddle the status.
+            time.sleep(30)
+        finally:
+            os._exit(status)
 
     def _allreduce(self, values: np.ndarray, op: MPI.Op) -> np.ndarray:
         self.traffic["allreduces"] += 1
