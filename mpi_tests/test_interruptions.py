@@ -122,7 +122,7 @@ def test_an_exception_on_the_last_rank_ends_the_job(job, tmp_path, product):
 
 # MPI_Abort may return before the launcher has ended the ranks. Here that gap lasts a second.
 SLOW_ABORT = """\
-import threading
+import sys, threading
 from mpi4py import MPI
 from distflex import InputError
 from distflex._parallel.team import Team
@@ -134,14 +134,15 @@ class World(MPI.Intracomm):
 team = Team(MPI.COMM_WORLD)
 MPI.COMM_WORLD = World(MPI.COMM_WORLD)
 with team.together(patience=0.1):
-    if team.rank == 2:
+    if str(team.rank) in sys.argv[1]:
         raise InputError("a bad value")
     team.sum([1])
 """
 
 
-def test_an_abort_that_returns_still_gives_one_message():
-    done = finish(start(3, "-c", SLOW_ABORT))
+@pytest.mark.parametrize("failing", ["2", "123"], ids=["one rank", "three ranks"])
+def test_a_slow_abort_still_gives_one_message(failing):
+    done = finish(start(4, "-c", SLOW_ABORT, failing))
     assert (done.returncode, done.stderr.count("a bad value")) == (2, 1), done.stderr
 
 

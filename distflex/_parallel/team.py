@@ -2,19 +2,17 @@
 
 import os
 import pickle
-import sys
-import time
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .abort import wait_or_abort
 from .clock import Clock
 
 T = TypeVar("T")
@@ -152,12 +150,7 @@ class Team:
         culprit = np.array([self.size if error is None else self.rank])
         request = self._alarm.Iallreduce(MPI.IN_PLACE, culprit, MPI.MIN)
         if error is not None and patience is not None:
-            # Later ranks wait longer, so that one of several failures is printed.
-            deadline = time.monotonic() + patience * (1 + self.rank / self.size)
-            while not request.Test():
-                if time.monotonic() > deadline:
-                    self._abort(error)
-                time.sleep(0.001)
+            wait_or_abort(self._alarm, request, error, patience)
         with self.clock("waiting"):
             self._wait([request])
         root = int(culprit[0])
@@ -167,19 +160,6 @@ class Team:
         raised = error if error is not None and self.rank == root else shared
         setattr(raised, _AGREED, True)
         raise raised
-
-    def _abort(self, error: BaseException) -> NoReturn:
-        expected = isinstance(error, InputError)
-        text = f"{error}\n" if expected else "".join(traceback.format_exception(error))
-        print(f"distflex: error on rank {self.rank}: {text}", end="", file=sys.stderr, flush=True)
-        time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
-        status = 2 if expected else 1
-        try:
-            MPI.COMM_WORLD.Abort(status)
-            # MPICH only asks the launcher, and returns. To exit first would muddle the status.
-            time.sleep(30)
-        finally:
-            os._exit(status)
 
     def _allreduce(self, values: np.ndarray, op: MPI.Op) -> np.ndarray:
         self.traffic["allreduces"] += 1
