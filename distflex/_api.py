@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from . import _signals
 from ._errors import InputError
-from ._examples import example_job
+from ._examples import choose_job
 from ._job.execute import Run, teamwork
 from ._job.inputs import Inputs
 from ._job.job import Job
@@ -142,19 +142,11 @@ def run_job(
 ) -> Result:
     """Run a job file or an example as the command does; `overrides` are its `--set` values."""
     began = time.monotonic()
-
-    def read() -> Job:
-        if job is None:
-            return example_job(example or "atmosphere", overrides)
-        if example is not None:
-            raise InputError("Give a job file or an example, not both.")
-        found = Job.read(Path(job))
-        found.override(overrides)
-        return found
-
     comm = _communicator(comm)
     with teamwork(comm) as team:
-        found = team.first(read)
+        found = team.first(
+            lambda: choose_job(None if job is None else Path(job), example, overrides)
+        )
         path = Path(directory or found.directory()).absolute()
         options = Options(path, resume, overwrite, time_limit(max_time, "max_time"), began, verbose)
         return _run(found, options, team, callback, _Vectors(team, None, comm))

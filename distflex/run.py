@@ -6,13 +6,10 @@ import sys
 import time
 import traceback
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 from . import _signals
 from ._errors import InputError, StorageError
-
-if TYPE_CHECKING:
-    from ._job.job import Job
 
 _FINISHED, _FAILED, _BAD_INPUT, _STOPPED = 0, 1, 2, 75
 
@@ -47,25 +44,10 @@ def _parser(examples: dict[str, str]) -> _Parser:
     return parser
 
 
-def _job(arguments: argparse.Namespace) -> "Job":
-    from ._examples import example_job
-    from ._job.job import Job
-
-    if arguments.job is not None and arguments.example is not None:
-        raise InputError("Give a job file or --example, not both.")
-    if arguments.ranks is not None and (not arguments.dry_run or arguments.ranks < 1):
-        raise InputError("--ranks takes a positive number, and goes with --dry-run.")
-    if arguments.job is None:
-        return example_job(arguments.example or "atmosphere", arguments.set)
-    job = Job.read(arguments.job)
-    job.override(arguments.set)
-    return job
-
-
 def _run(words: list[str], began: float) -> int:
     from mpi4py import MPI
 
-    from ._examples import EXAMPLES
+    from ._examples import EXAMPLES, choose_job
     from ._job.execute import Run, dry_run, teamwork
     from ._job.supervisor import Options
     from ._job.values import time_limit
@@ -79,8 +61,10 @@ def _run(words: list[str], began: float) -> int:
         if MPI.COMM_WORLD.rank == 0:
             parser.print_help()
         return _FINISHED
+    if arguments.ranks is not None and (not arguments.dry_run or arguments.ranks < 1):
+        raise InputError("--ranks takes a positive number, and goes with --dry-run.")
     with teamwork(MPI.COMM_WORLD) as team:
-        job = team.first(lambda: _job(arguments))
+        job = team.first(lambda: choose_job(arguments.job, arguments.example, arguments.set))
         limit = time_limit(arguments.max_time, "--max-time")
         if arguments.dry_run:
             dry_run(job, team, arguments.ranks or team.size)

@@ -72,6 +72,8 @@ def test_a_job_gives_the_dense_posterior_and_its_totals(tmp_path, ranks, cells):
         (["--set", "data.values=data.npz:truth"], "84 values, but the model has 40"),
         (["--set", "model.strips=cut/H_*.mat"], "cut/H_6.mat"),
         (["--resum"], "--help"),
+        (["--example", "stars"], "not both"),
+        (["--ranks", "4"], "goes with --dry-run"),
     ],
 )
 def test_a_bad_job_gets_status_two_and_one_message(tmp_path, flags, words):

@@ -29,6 +29,17 @@ EXAMPLES: dict[str, Example] = {
 _GENERATED = ("model", "grid", "data.values", "data.background")
 
 
+def choose_job(path: Path | None, example: str | None, overrides: Sequence[str]) -> Job:
+    """A job file, a named example, or the built-in one."""
+    if path is None:
+        return example_job(example or "atmosphere", overrides)
+    if example is not None:
+        raise InputError("Give a job file or an example, not both.")
+    job = Job.read(path)
+    job.override(overrides)
+    return job
+
+
 def example_job(name: str, overrides: Sequence[str]) -> Job:
     if name not in EXAMPLES:
         near = values.nearest(name, EXAMPLES)
