@@ -1,14 +1,19 @@
-"""Builds the compiled kernels; everything else is declared in pyproject.toml."""
+"""Builds the compiled kernels, a module for each C file. All else is declared in pyproject.toml."""
+
+from pathlib import Path
 
 from setuptools import Extension, setup
+
+KERNELS = Path("distflex/_kernels")
 
 setup(
     ext_modules=[
         Extension(
-            "distflex._kernels._c",
-            ["distflex/_kernels/module.c"],
-            depends=[f"distflex/_kernels/{name}.h" for name in ("vectors", "matrices")],
+            f"distflex._kernels.{source.stem}",
+            [str(source)],
+            depends=[str(header) for header in KERNELS.glob("*.h")],
             extra_compile_args=["-O3", "-g0", "-fopenmp-simd", "-fno-math-errno"],
         )
+        for source in sorted(KERNELS.glob("*.c"))
     ]
 )

@@ -13,19 +13,18 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from . import _signals
 from ._errors import InputError
-from ._examples import choose_job
-from ._job.execute import Run, teamwork
-from ._job.inputs import Inputs
+from ._inputs.inputs import Inputs
 from ._job.job import Job
-from ._job.outcome import with_mean
-from ._job.supervisor import Options
 from ._job.values import time_limit
-from ._operators.foreign import PATIENCE
 from ._parallel.exchange import Relayout
 from ._parallel.layout import Field, Layout
-from ._parallel.team import Team
+from ._parallel.team import PATIENCE, Team
+from ._report.outcome import with_mean
+from ._run import signals
+from ._run.execute import Run, teamwork
+from ._run.sources import choose_job
+from ._run.supervisor import Options
 from ._solvers.space import Space
 
 _Path = str | os.PathLike[str]
@@ -174,7 +173,7 @@ def _run(
     options.callback = None if callback is None else tell
     if team.any(callback is None) and team.any(callback is not None):
         raise InputError("Only some ranks passed a callback. Pass one on every rank.")
-    with nullcontext() if options.directory is None else _signals.listening():
+    with nullcontext() if options.directory is None else signals.listening():
         outcome = Run(job, options, team, wants_fields=True).execute()
     solution, smooth, sparse, fitted = (
         export(outcome.fields[name], name == "fitted") if name in outcome.fields else None

@@ -8,8 +8,8 @@ import traceback
 from pathlib import Path
 from typing import NoReturn
 
-from . import _signals
 from ._errors import InputError, StorageError
+from ._run import signals
 
 _FINISHED, _FAILED, _BAD_INPUT, _STOPPED = 0, 1, 2, 75
 
@@ -47,13 +47,14 @@ def _parser(examples: dict[str, str]) -> _Parser:
 def _run(words: list[str], began: float) -> int:
     from mpi4py import MPI
 
-    from ._examples import EXAMPLES, choose_job
-    from ._job.execute import Run, dry_run, teamwork
-    from ._job.supervisor import Options
+    from ._examples import EXAMPLES
     from ._job.values import time_limit
     from ._parallel.launcher import check_launcher
+    from ._run.execute import Run, dry_run, teamwork
+    from ._run.sources import choose_job
+    from ._run.supervisor import Options
 
-    _signals.release()
+    signals.release()
     check_launcher()
     parser = _parser({name: example.summary for name, example in EXAMPLES.items()})
     arguments = parser.parse_args(words)
@@ -78,7 +79,7 @@ def _run(words: list[str], began: float) -> int:
 def _main(words: list[str]) -> int:
     """Every rank returns the same status, since some launchers combine them bit by bit."""
     began = time.monotonic()
-    _signals.hold()
+    signals.hold()
     if not any(name.endswith("_NUM_THREADS") for name in os.environ):
         os.environ["OMP_NUM_THREADS"] = "1"
     from mpi4py import MPI
@@ -94,7 +95,7 @@ def _main(words: list[str]) -> int:
             print(f"distflex: error: {text}", end="", file=sys.stderr, flush=True)
         return _BAD_INPUT if isinstance(error, InputError) else _FAILED
     finally:
-        _signals.hold()  # A late signal must not change the status.
+        signals.hold()  # A late signal must not change the status.
 
 
 if __name__ == "__main__":

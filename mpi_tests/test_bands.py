@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from distflex._job.execute import teamwork
 from distflex._operators.correlations import Kernel, unit_vectors
 from distflex._operators.space_factor import SpaceFactor, band_workers, shares_sent
 from distflex._parallel.layout import Layout
+from distflex._run.execute import teamwork
 from mpi_tests.harness import on_ranks
 from tests import dense
 

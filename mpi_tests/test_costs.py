@@ -8,8 +8,8 @@ import pytest
 from mpi4py import MPI
 
 import distflex
-from distflex._job.memory import kept_vectors
-from distflex._job.supervisor import Supervisor
+from distflex._run.forecast import kept_vectors
+from distflex._run.supervisor import Supervisor
 from distflex._solvers.methods import METHODS
 from mpi_tests.cases import arguments
 from mpi_tests.harness import command, on_ranks, results, sets

@@ -69,5 +69,5 @@ def test_every_key_method_and_public_name_is_documented():
     page = text("docs/job-file.md")
     assert [key for key in KEYS if ".".join(key.split(".")[:2]) not in page] == []
     assert [key for key in KEYS if key.split(".")[-1] not in page] == []
-    assert [name for name in METHODS if f"`{name}`" not in text("docs/methods.md")] == []
+    assert [name for name in METHODS if f"`{name}`" not in text("docs/krylov.md")] == []
     assert [name for name in distflex.__all__ if f"`{name}`" not in text("docs/api.md")] == []

@@ -8,7 +8,7 @@ from scipy import ndimage, signal, special
 import distflex
 from distflex._examples import EXAMPLES, example_job, psfs, stage
 from distflex._examples.stars import _CORNERS
-from distflex._job.execute import teamwork
+from distflex._run.execute import teamwork
 from mpi_tests.harness import on_ranks
 
 SMALL = {"size": 22, "angles": 7, "cells": 60, "steps": 12, "observations": 150, "footprint": 200}

@@ -9,7 +9,6 @@ import pywt
 from mpi4py import MPI
 from scipy import ndimage
 
-from distflex._job.execute import teamwork
 from distflex._operators import blur
 from distflex._operators.correlations import Kernel, unit_vectors
 from distflex._operators.covariance import Covariance
@@ -21,6 +20,7 @@ from distflex._parallel.layout import Layout
 from distflex._penalties.groups import Listed
 from distflex._penalties.penalty import Penalty
 from distflex._penalties.trees import tree_groups
+from distflex._run.execute import teamwork
 from mpi_tests.harness import on_ranks
 from tests import dense
 from tests.dense import distance

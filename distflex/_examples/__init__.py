@@ -5,8 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
+from .._inputs.fields import Share
+from .._inputs.observations import Observations, read_observations
+from .._inputs.origin import Origin
 from .._job import values
 from .._job.job import Job
+from .._operators.model import Model
+from .._parallel.layout import Field
+from .._parallel.random import noise
 from .._parallel.team import Team
 from . import atmosphere, ct, deblurring, signals, stars, superresolution
 from .scene import Example, Scene, Stage
@@ -29,17 +35,6 @@ EXAMPLES: dict[str, Example] = {
 _GENERATED = ("model", "grid", "data.values", "data.background")
 
 
-def choose_job(path: Path | None, example: str | None, overrides: Sequence[str]) -> Job:
-    """A job file, a named example, or the built-in one."""
-    if path is None:
-        return example_job(example or "atmosphere", overrides)
-    if example is not None:
-        raise InputError("Give a job file or an example, not both.")
-    job = Job.read(path)
-    job.override(overrides)
-    return job
-
-
 def example_job(name: str, overrides: Sequence[str]) -> Job:
     if name not in EXAMPLES:
         near = values.nearest(name, EXAMPLES)
@@ -59,14 +54,34 @@ def example_job(name: str, overrides: Sequence[str]) -> Job:
 
 def stage(job: Job, team: Team, pause: Callable[[], None]) -> Scene:
     assert job.example is not None
-    scene = EXAMPLES[job.example].build(Stage(team, pause, job["example"]))
-    scene.options = job["example"]
-    scene.tells_sigma = not job.was_overridden("data.sigma")
-    scene.identity = {f"example.{key}": value for key, value in scene.options.items()}
-    scene.identity |= {"model": job.example, "data.values": None}
-    if scene.tells_sigma:
-        scene.identity["data.sigma"] = "generated"
-    return scene
+    return EXAMPLES[job.example].build(Stage(team, pause, job["example"]))
+
+
+def generate(job: Job, team: Team, pause: Callable[[], None], notes: list[str]) -> Origin:
+    """The noise's standard deviation is `example.noise` times the exact data's root mean square."""
+    scene, options = stage(job, team, pause), job["example"]
+    tells_sigma = not job.was_overridden("data.sigma")
+
+    def observe(model: Model) -> tuple[Observations, Share]:
+        truth, data = scene.truth(model.unknowns), model.data.zeros()
+        model.forward(truth, data)
+        level = options["noise"] * team.norm(data) / model.data.size**0.5
+        # Rounded, so that it is the same number on any rank count.
+        sigma = float(f"{level:.6g}")
+        data += sigma * noise(model.data, seed=1000 + options["seed"])
+        job.set("data.values", Field(model.data, data))
+        if tells_sigma and job["data.sigma"] is None:
+            job.set("data.sigma", sigma)
+        observations = read_observations(job, model.data, notes)
+        return observations, Share(truth, model.unknowns, "the example's truth")
+
+    # Generated numbers differ by rounding with the rank count, so their recipe identifies them.
+    identity = {f"example.{key}": value for key, value in options.items()}
+    identity |= {"model": job.example, "data.values": None, "output.truth": None}
+    if tells_sigma:
+        identity["data.sigma"] = "generated"
+    known = tells_sigma or job["data.sigma"] is not None
+    return Origin(scene.plan, scene.grid, observe, known, has_truth=True, identity=identity)
 
 
 def _options(job: Job) -> dict[str, Any]:

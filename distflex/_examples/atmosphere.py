@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._job.grid import Cells, Grid
-from .._job.memory import check_size
+from .._coordinates.grid import Cells, Grid
 from .._job.values import not_negative, whole
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
 from .._parallel.layout import Layout
+from .._parallel.memory import check_size
 from .._parallel.random import normal, uniform
 from .scene import Example, Scene, Stage
 

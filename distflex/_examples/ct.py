@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from .._job.grid import Grid
-from .._job.memory import check_size
+from .._coordinates.grid import Grid
 from .._job.values import whole
 from .._operators.tomography import plan_tomography
 from .._parallel.layout import Layout
+from .._parallel.memory import check_size
 from .pictures import drawn, head
 from .scene import Example, Scene, Stage
 

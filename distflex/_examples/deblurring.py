@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._job.grid import Grid
-from .._job.memory import check_size
+from .._coordinates.grid import Grid
 from .._job.values import number, one_of, whole
 from .._operators.blur import plan_blur
 from .._parallel.layout import Layout
+from .._parallel.memory import check_size
 from . import pictures, psfs
 from .scene import Example, Scene, Stage
 

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._job.grid import Grid
-from .._job.memory import check_size
+from .._coordinates.grid import Grid
 from .._job.values import whole
 from .._operators.blur import plan_blur
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
 from .._parallel.layout import Layout
+from .._parallel.memory import check_size
 from .pictures import drawn
 from .psfs import bell
 from .scene import Example, Scene, Stage

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._job.grid import Grid
+from .._coordinates.grid import Grid
 from .._job.values import whole
 from .._operators.blur import plan_blur
 from .._operators.model import Model, ModelPlan

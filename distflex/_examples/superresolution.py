@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .._job.grid import Grid
-from .._job.memory import check_size
+from .._coordinates.grid import Grid
 from .._job.values import whole
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
+from .._parallel.memory import check_size
 from .pictures import chart, drawn, turned
 from .scene import Example, Scene, Stage
 

@@ -15,7 +15,6 @@ import h5py
 import numpy as np
 
 from .._errors import InputError
-from .._parallel.basis import Basis
 from .._parallel.layout import Layout
 from .._solvers.state import State, Stop
 from .directory import CHECKPOINTS, newer_format
@@ -148,9 +147,7 @@ class Checkpoints:
     def _read_bases(self, folder: Path, manifest: dict[str, Any], state: State) -> None:
         team, shards = self._team, manifest["shards"]
         for name, stored in manifest["bases"].items():
-            if name not in state.bases:
-                state.bases[name] = Basis(self._layouts[stored["of"]], stored["room"])
-            state.bases[name].resize(stored["count"])
+            state.basis(name, self._layouts[stored["of"]], stored["room"]).resize(stored["count"])
         found = np.zeros(len(shards), np.uint64)
         with team.together():
             for rank, entry in enumerate(shards):
@@ -181,20 +178,22 @@ def _pack(state: State) -> bytes:
     with h5py.File(buffer, "w") as file:
         file.attrs.update({name: getattr(state, name) for name in _NUMBERS})
         file.attrs["stop"] = state.stop.name if state.stop else ""
-        file.create_group("memory").attrs.update(state.memory)
-        for group, arrays in (("history", state.history), ("arrays", state.arrays)):
+        values = state.values()
+        small = {name: a for name, a in values.items() if isinstance(a, np.ndarray)}
+        numbers = {name: float(a) for name, a in values.items() if name not in small}
+        file.create_group("memory").attrs.update(numbers)
+        for group, arrays in (("history", state.history), ("arrays", small)):
             file.create_group(group).update({name: np.array(a) for name, a in arrays.items()})
     return buffer.getvalue()
 
 
 def _restore(state: State, packed: bytes) -> None:
-    """The dictionaries are filled in place, since the parts of a space refer to them."""
     with h5py.File(io.BytesIO(packed), "r") as file:
         for name in _NUMBERS:
             setattr(state, name, file.attrs[name].item())
         state.stop = Stop[file.attrs["stop"]] if file.attrs["stop"] else None
-        state.memory.update({name: float(value) for name, value in file["memory"].attrs.items()})
+        state.restore({name: float(value) for name, value in file["memory"].attrs.items()})
         state.history.update(
             {name: values[()].tolist() for name, values in file["history"].items()}
         )
-        state.arrays.update({name: values[()] for name, values in file["arrays"].items()})
+        state.restore({name: values[()] for name, values in file["arrays"].items()})

@@ -1,1 +1,1 @@
-"""From a job, in a file or a call, to a problem, a run and its results."""
+"""A job's keys, values and defaults. Nothing here reads data."""

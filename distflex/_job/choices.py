@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from .._solvers.lo_cir.smooth_part import default_columns
 from .._solvers.methods import METHODS, Method
 from .._solvers.problem import Settings
-from .._solvers.smooth import default_columns
 from .._solvers.stopping import default_rules
 from .job import Job
 

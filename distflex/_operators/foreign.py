@@ -8,9 +8,7 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .._parallel.exchange import Relayout
 from .._parallel.layout import Layout
-
-# How long a rank whose product failed waits for the others, which may be waiting for it.
-PATIENCE = 10.0
+from .._parallel.team import PATIENCE
 
 
 class PetscModel:

@@ -44,7 +44,7 @@ class Shell:
         self.model, self.weights = model, weights
         self.unknowns, self.data = model.unknowns, model.data
         self.team = self.data.team
-        self.products = self.reporting_products = 0
+        self.products = 0
         self._context = _Context(model, weights)
         sizes = [(layout.local_size, layout.size) for layout in (self.data, self.unknowns)]
         self.mat = PETSc.Mat().createPython(sizes, self._context, comm=self.team.comm)
@@ -123,13 +123,3 @@ def check_adjoint(A: Shell, name: str) -> list[float]:
             "forward one, boundaries and scale factors included."
         )
     return [float(along), float(np.sqrt(size))]
-
-
-def check_index_range(count: int, what: str) -> None:
-    limit = np.iinfo(PETSc.IntType).max
-    if count > limit:
-        raise InputError(
-            f"The problem is too large for this PETSc's {np.iinfo(PETSc.IntType).bits}-bit "
-            f"indices: {what} is {count:,}, and the limit is {limit:,}. If that size is right, "
-            "run DISTFLEX_INDEX_BITS=64 scripts/setup, or use a PETSc with 64-bit indices."
-        )

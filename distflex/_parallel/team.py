@@ -17,6 +17,9 @@ from .clock import Clock
 
 T = TypeVar("T")
 
+# How long a rank that failed waits for the others, which may be waiting for it in a collective.
+PATIENCE = 10.0
+
 _AGREED = "_distflex_agreed"
 
 
@@ -50,6 +53,20 @@ class Team:
 
     def max(self, values: ArrayLike) -> np.ndarray:
         return self._allreduce(np.array(values, dtype=np.float64, order="C"), MPI.MAX)
+
+    def sums(self, **slots: ArrayLike) -> dict[str, Any]:
+        """Sum several numbers and arrays in one allreduce. Each comes back under its name."""
+        arrays = [np.asarray(value, dtype=np.float64) for value in slots.values()]
+        packed, first, sums = self.sum(np.concatenate([a.ravel() for a in arrays])), 0, {}
+        for name, array in zip(slots, arrays, strict=True):
+            part = packed[first : first + array.size]
+            sums[name] = part.reshape(array.shape) if array.ndim else float(part[0])
+            first += array.size
+        return sums
+
+    def maxima(self, **slots: float) -> dict[str, float]:
+        """The largest of each named number, in one allreduce."""
+        return dict(zip(slots, self.max(list(slots.values())).tolist(), strict=True))
 
     def any(self, flag: object) -> bool:
         return bool(self.max([bool(flag)])[0])

@@ -12,13 +12,21 @@ from .problem import Diagonal, Projected
 
 
 @dataclass
+class AdaptiveWeight:
+    """The running mean from which `wgcv` takes its ω."""
+
+    omega_sum: float = 0.0
+    omega_count: int = 0
+
+
+@dataclass
 class Evidence:
     """What the rules know beside the projected problem. The data are whitened, so σ = 1."""
 
     target: float  # η√m
     previous: float = math.nan  # the last λ
     weight: float | None = None  # wgcv's ω; None adapts it
-    memory: dict[str, float] = field(default_factory=dict)  # kept between iterations
+    adaptive: AdaptiveWeight = field(default_factory=AdaptiveWeight)
     # For `optimal`: ZᵀZ and Zᵀ(truth − x₀).
     truth: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
@@ -62,7 +70,7 @@ def gcv(problem: Projected, evidence: Evidence) -> float:
 def wgcv(problem: Projected, evidence: Evidence) -> float:
     """GCV with ω·trace. The adaptive ω is the mean, over the iterations, of the ω ≤ 1 that would
     make the smallest squared singular value a stationary point (Chung, Nagy and O'Leary, 2008)."""
-    form, memory = problem.diagonal, evidence.memory
+    form, mean = problem.diagonal, evidence.adaptive
     if evidence.weight is not None:
         return _weighted_gcv(form, evidence.weight)
     if not form.s.any():
@@ -71,9 +79,9 @@ def wgcv(problem: Projected, evidence: Evidence) -> float:
     fit, trace = _slope(form.fit, math.log(lam)), _slope(form.trace, math.log(lam))
     below = fit * form.trace(lam) - 2 * form.fit(lam) * trace
     omega = min(1.0, form.rows * fit / below) if below > 0 else 1.0
-    memory["omega_sum"] = memory.get("omega_sum", 0.0) + omega
-    memory["omega_count"] = memory.get("omega_count", 0.0) + 1
-    return _weighted_gcv(form, memory["omega_sum"] / memory["omega_count"])
+    mean.omega_sum += omega
+    mean.omega_count += 1
+    return _weighted_gcv(form, mean.omega_sum / mean.omega_count)
 
 
 def upre(problem: Projected, evidence: Evidence) -> float:

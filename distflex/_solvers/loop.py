@@ -3,9 +3,9 @@
 from time import perf_counter
 from typing import Protocol
 
-from .bidiagonal import DataSpace
-from .krylov import KrylovSpace
-from .local import LocalSpace
+from .krylov.data_space import DataSpace
+from .krylov.space import KrylovSpace
+from .lo_cir.space import LocalSpace
 from .problem import Problem, Settings
 from .space import Space
 from .state import Stop
@@ -46,16 +46,16 @@ def iterate(space: Space, supervisor: Supervisor) -> None:
         with team.clock("basis"):
             space.expand()
             y = space.project()
-            space.update(y)  # ... and the weights for the next column.
+            space.update(y)
 
             outside, save = supervisor.observe(space)
             mine = _STOPS.index(proposed_stop(space) or outside)
-            stop, agreed_save, *agreed = team.max([mine, save, *space.proposals()]).tolist()
-            state.stop = _STOPS[int(stop)]
+            agreed = team.maxima(stop=mine, save=save, **space.proposals())
+            state.stop = _STOPS[int(agreed["stop"])]
             space.restart(agreed)
         state.products = space.A.products
         state.seconds += perf_counter() - began
-        if agreed_save and state.stop is None:
+        if agreed["save"] and state.stop is None:
             supervisor.checkpoint(space)
 
 

@@ -87,3 +87,8 @@ class Settings:
     def rule(self) -> str | None:
         """The rule for λ, or else for α."""
         return next((value for value in (self.lam, self.alpha) if isinstance(value, str)), None)
+
+    @property
+    def is_bidiagonal(self) -> bool:
+        """Whether the projected matrix is Golub and Kahan's bidiagonal one."""
+        return self.name in ("lsqr", "hybrid-lsqr")

@@ -1,19 +1,32 @@
 """A search space: the part of a method that the loop drives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._parallel.basis import Basis
-from .._parallel.layout import Layout
-from .._projected.rules import Evidence
+from .chooser import Chooser
 from .problem import Problem, Settings
 from .state import State
 
 # By default τ is this fraction of max|x|. Much less makes the iteration chaotic.
 TAU_START = 1e-4
+
+
+@dataclass
+class Smoothing:
+    """What the default τ is measured against."""
+
+    first_scale: float = 0.0  # max|x| of the sparse part, as the first iteration estimated it
+    tau_ratio: float = TAU_START  # τ over max|x|
+
+
+@dataclass
+class Tally:
+    extra_products: int = 0  # those that only report on an iterate
 
 
 class Space(ABC):
@@ -23,7 +36,7 @@ class Space(ABC):
     concludes from such numbers, it proposes; the loop takes the maximum over the ranks.
     """
 
-    # The smallest default τ, over max|x|, and its ratio to the relative step on the way there.
+    # By default τ/max|x| is `tau_pace` times the relative step, and never below `tau_floor`.
     tau_floor, tau_pace = 1e-6, 1.0
     # A rule or the solution has settled when it stood still for so many iterations.
     window = 5
@@ -32,7 +45,9 @@ class Space(ABC):
         self.problem, self.settings, self.method = problem, settings, settings.method
         self.A, self.team = problem.A, problem.A.team
         self.state = State()
-        self.target = settings.eta * problem.observations**0.5
+        self.smoothing, self.tally = self.state.keep(Smoothing()), self.state.keep(Tally())
+        self.chooser = Chooser(settings, problem.observations, self.state)
+        self.target = self.chooser.target
         self.exhausted = False  # The space can grow no more.
         self.pause: Callable[[], None] = lambda: None  # A long `start` calls it; it may raise.
         self.peak = 0.0  # This rank's max|x| of the sparse part.
@@ -56,12 +71,29 @@ class Space(ABC):
     def parts(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """ξ, and the sparse part's coefficients. Collective; the caller must not change them."""
 
-    def proposals(self) -> list[float]:
-        return [self.peak]
+    def proposals(self) -> dict[str, float]:
+        """What this rank concludes from an iteration, by name."""
+        return {"peak": self.peak}
 
-    def restart(self, agreed: Sequence[float]) -> None:
+    def restart(self, agreed: Mapping[str, float]) -> None:
         """Act on the maxima of all ranks' proposals."""
-        self.state.scale = max(agreed[0], 1e-12 * self.state.memory.get("first_scale", 0.0))
+        self.state.scale = max(agreed["peak"], 1e-12 * self.smoothing.first_scale)
+
+    def sparse_variances(self) -> np.ndarray:
+        """(λW²)⁻¹, the Gaussian prior that the sparse penalty amounts to at its final weights."""
+        raise NotImplementedError
+
+    def effects(self) -> np.ndarray | None:
+        """About how far each sparse entry's group moves the whitened data, if that is known."""
+        return None
+
+    def findings(self) -> dict[str, Any]:
+        """What the method adds to the summary. Collective."""
+        return {}
+
+    def notes(self) -> list[str]:
+        """What the user should know of how the method fared."""
+        return []
 
     def settled(self) -> bool:
         """Whether the solution has stopped moving."""
@@ -77,16 +109,6 @@ class Space(ABC):
         sparse = self.problem.synthesis(sparse)
         return sparse if smooth is None else smooth + sparse
 
-    def basis(self, name: str, layout: Layout, capacity: int, count: int = 0) -> Basis:
-        self.state.bases[name] = Basis(layout, capacity, count)
-        return self.state.bases[name]
-
-    def vector(self, name: str, layout: Layout) -> np.ndarray:
-        return self.basis(name, layout, 1, 1).rows[0]
-
-    def evidence(self, previous: float) -> Evidence:
-        return Evidence(self.target, previous, self.settings.gcv_weight, self.state.memory)
-
     def set_tau(self) -> None:
         """τ follows the steps down: smoothing must vanish for the true minimiser to be reached."""
         state = self.state
@@ -95,8 +117,8 @@ class Space(ABC):
             return
         steps = state.history.get("step", [])[-self.window :]
         wanted = max(self.tau_floor, self.tau_pace * max(steps, default=1.0))
-        state.memory["tau_ratio"] = min(state.memory.get("tau_ratio", TAU_START), wanted)
-        state.tau = state.memory["tau_ratio"] * state.scale or 1.0
+        self.smoothing.tau_ratio = min(self.smoothing.tau_ratio, wanted)
+        state.tau = self.smoothing.tau_ratio * state.scale or 1.0
 
     def local_error(self) -> float:
         """This rank's part of ‖x − truth‖²."""
@@ -126,7 +148,7 @@ class Space(ABC):
         try:
             yield
         finally:
-            self.A.reporting_products += self.A.products - before
+            self.tally.extra_products += self.A.products - before
             self.A.products = before
 
 

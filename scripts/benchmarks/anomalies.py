@@ -12,9 +12,9 @@ from mpi4py import MPI
 import distflex
 from distflex._examples import example_job
 from distflex._examples.atmosphere import Region
-from distflex._job.execute import teamwork
 from distflex._job.job import Job
 from distflex._parallel.layout import Layout
+from distflex._run.execute import teamwork
 
 from .common import QUIET, ROOT, data_folder, loaded, table
 from .peers import own_rows

@@ -49,12 +49,13 @@ def loaded(job: Any) -> Iterator[tuple[Any, Any]]:
     """A job's inputs and whitened problem."""
     from mpi4py import MPI
 
-    from distflex._job.execute import teamwork
-    from distflex._job.inputs import Inputs
+    from distflex._inputs.inputs import build
+    from distflex._run.execute import teamwork
+    from distflex._run.sources import survey_job
 
     with teamwork(MPI.COMM_WORLD) as team, ExitStack() as cleanup:
-        inputs = Inputs(job, team, lambda: None)
-        yield inputs, inputs.problem(cleanup)
+        inputs = build(survey_job(job, team, lambda: None), cleanup)
+        yield inputs, inputs.problem
 
 
 def data_folder(name: str) -> Path:

@@ -13,8 +13,8 @@ FIRST_RESTART = {"lo-cir": 3, "cir-flsqr": 21, "ir-flsqr": 21, "irn-lsqr": 21}
 
 def growth(method: str, directory: str) -> list:
     import distflex
-    from distflex._job.memory import peak_bytes
-    from distflex._job.supervisor import Supervisor
+    from distflex._parallel.memory import peak_bytes
+    from distflex._run.supervisor import Supervisor
 
     peaks, observe = [], Supervisor.observe
     Supervisor.observe = lambda *both: (peaks.append(peak_bytes() / 1e6), observe(*both))[1]

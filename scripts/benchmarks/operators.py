@@ -33,8 +33,8 @@ def pairs(layout) -> Iterator[tuple]:
 def measure() -> dict:
     from mpi4py import MPI
 
-    from distflex._job.execute import teamwork
     from distflex._parallel.layout import Layout
+    from distflex._run.execute import teamwork
 
     found: dict = {}
     with teamwork(MPI.COMM_WORLD) as team:

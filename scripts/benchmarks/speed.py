@@ -27,8 +27,8 @@ def job(method: str):
 
 def our_seconds(problem, settings) -> tuple[float, dict]:
     """For one product, and where the time went."""
-    from distflex._job.screen import Screen
-    from distflex._job.supervisor import Options, Supervisor
+    from distflex._report.screen import Screen
+    from distflex._run.supervisor import Options, Supervisor
     from distflex._solvers.loop import iterate, make_space
 
     team, problem.A.products = problem.A.team, 0

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import distflex
 from distflex._examples import example_job, stage
-from distflex._job.execute import teamwork
+from distflex._run.execute import teamwork
 
 from .claims import Experiment, Run, Runs
 

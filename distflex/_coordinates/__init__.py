@@ -1,0 +1,1 @@
+"""The one place that matches positions, dates and units."""

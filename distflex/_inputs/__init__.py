@@ -1,0 +1,1 @@
+"""From a job and its files to a whitened problem."""

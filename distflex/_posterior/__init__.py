@@ -1,0 +1,1 @@
+"""What the data leave uncertain: variances, maps and the likelihood."""

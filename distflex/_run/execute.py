@@ -1,0 +1,240 @@
+"""Running a job from start to end. The command and the Python functions both come here."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from mpi4py import MPI
+from threadpoolctl import threadpool_limits
+
+from .._errors import InputError
+from .._inputs.inputs import Inputs, Survey, build
+from .._io.checkpoints import Checkpoints
+from .._io.directory import RESULT, RESULT_FORMAT, SUMMARY, RunDirectory
+from .._io.files import write_json
+from .._job.job import Job
+from .._parallel.memory import available_per_rank
+from .._parallel.team import PATIENCE, Team
+from .._report.outcome import Outcome, conclude, summarise
+from .._report.publish import publish, read_back
+from .._report.screen import Screen, size_text
+from .._solvers.loop import iterate, make_space
+from .._solvers.space import Space
+from .._solvers.state import Stop
+from .forecast import forecast
+from .sources import survey_job
+from .supervisor import Interrupted, Options, Supervisor
+
+_THREAD_SETTINGS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+)
+
+
+@contextmanager
+def teamwork(comm: MPI.Intracomm) -> Iterator[Team]:
+    """A team that fails as one, with one BLAS thread a rank unless the user chose otherwise."""
+    chosen = any(name in os.environ for name in _THREAD_SETTINGS)
+    team = Team(comm)
+    try:
+        with threadpool_limits(None if chosen else 1), team.together(PATIENCE):
+            yield team
+    finally:
+        team.close()
+
+
+class Run:
+    """One start of a job. With `wants_fields`, the outcome has them even if nothing was written."""
+
+    def __init__(self, job: Job, options: Options, team: Team, wants_fields: bool) -> None:
+        self.job, self.options, self.team, self.wants_fields = job, options, team, wants_fields
+        self.screen = Screen(options.verbose and team.rank == 0)
+        every = job.get("output.checkpoint_every", "10min")
+        self.supervisor = Supervisor(team, options, every, self.screen)
+        self.directory = None if options.directory is None else RunDirectory(options.directory)
+        self.inputs: Inputs | None = None
+
+    def execute(self) -> Outcome:
+        if self.options.resume and self.options.overwrite:
+            raise InputError("--resume and --overwrite contradict each other. Choose one.")
+        # The lock outlives PETSc's objects.
+        with ExitStack() as lock, ExitStack() as cleanup, self.team.together(PATIENCE):
+            if self.directory is not None:
+                lock.callback(self.directory.release)
+            earlier = self._enter_directory()
+            try:
+                with self.team.clock("loading"):
+                    space = self._load(cleanup)
+                space.pause = self.supervisor.pause
+                outcome = self._finished(earlier) or self._solve(space, earlier)
+            except Interrupted:
+                outcome = self._interrupted_early(earlier)
+        self.screen.report(outcome.summary, self.options.directory)
+        return outcome
+
+    def _enter_directory(self) -> dict[str, Any] | None:
+        """Take the lock. Returns the summary of the run to resume, if it left one."""
+        directory, options = self.directory, self.options
+        if directory is None:
+            return None
+        for warning in self.team.first(directory.acquire):
+            self.screen.warn(warning)
+        if not (options.resume or options.overwrite) and self.team.first(directory.holds_run):
+            raise InputError(
+                f"{directory.path} holds an earlier run. Continue it with --resume, replace it "
+                "with --overwrite, or choose another directory with --output."
+            )
+        return self.team.first(directory.summary) if options.resume else None
+
+    def _load(self, cleanup: ExitStack) -> Space:
+        self.supervisor.pause()
+        found = survey_job(self.job, self.team, self.supervisor.pause)
+        self.screen.say(describe(found, self.team.size))
+        self._warn_of_memory(found)
+        inputs = self.inputs = self.supervisor.inputs = build(found, cleanup)
+        return make_space(inputs.problem, inputs.settings)
+
+    def _warn_of_memory(self, inputs: Survey) -> None:
+        need, there = forecast(inputs, self.team.size), available_per_rank(self.team)
+        if need.peak <= there:
+            return
+        text = (
+            f"This run may need {size_text(need.peak)} of memory a rank, but there is only "
+            f"{size_text(there)}, so it will not fit"
+        )
+        if need.per_iteration:
+            fitting = inputs.settings.max_iterations - (need.peak - there) / need.per_iteration
+            text += f" beyond iteration {fitting:.0f}" if fitting >= 1 else ""
+        inputs.notes.append(text := f"{text}. Use more nodes, or a restarted method.")
+        self.screen.warn(text)
+
+    def _finished(self, earlier: dict[str, Any] | None) -> Outcome | None:
+        """The earlier run, if it is to be left alone."""
+        inputs, directory = self.inputs, self.directory
+        if earlier is None or inputs is None or directory is None or "identity" not in earlier:
+            return None
+        self._require_same(earlier["identity"])
+        cap_stands = earlier["iterations"] >= inputs.settings.max_iterations
+        done = earlier["status"] in ("converged", "max_iterations" if cap_stands else None)
+        if not done or not self.team.first((directory.path / RESULT).exists):
+            return None
+        self.screen.say("This run has already finished; nothing was changed.")
+        return read_back(directory.path, inputs, earlier) if self.wants_fields else Outcome(earlier)
+
+    def _solve(self, space: Space, earlier: dict[str, Any] | None) -> Outcome:
+        inputs, supervisor, directory, state = (
+            self.inputs,
+            self.supervisor,
+            self.directory,
+            space.state,
+        )
+        assert inputs is not None
+        if directory is not None:
+            supervisor.store = Checkpoints(directory.path, space.A.unknowns, space.A.data)
+            if self.options.overwrite:
+                self.team.first(directory.clear)
+            elif self.options.resume:
+                self._resume(space, supervisor.store, earlier)
+        supervisor.begin_steps()
+        iterate(space, supervisor)
+        assert state.stop is not None
+        if state.stop.status == "interrupted":
+            return self._interrupted(space, state.stop)
+        if supervisor.saves and (state.stop is Stop.MAX_ITERATIONS or inputs.regions is not None):
+            supervisor.checkpoint(space)
+        try:
+            outcome = conclude(inputs, space, lambda: supervisor.pause(space))
+        except Interrupted:
+            return self._interrupted(space, Stop.INTERRUPTED)
+        if directory is not None:
+            publish(directory, inputs, outcome)
+        return outcome
+
+    def _resume(self, space: Space, store: Checkpoints, earlier: dict[str, Any] | None) -> None:
+        def warn(text: str) -> None:
+            assert self.inputs is not None
+            self.inputs.notes.append(text)
+            self.screen.warn(text)
+
+        state = space.state
+        with self.team.clock("checkpoints"):
+            found = store.load(state, self._require_same, warn)
+        if found:
+            space.A.products = state.products
+            self.screen.say(f"Resuming after iteration {state.iteration}.")
+        elif earlier is not None and earlier["iterations"]:
+            warn("The earlier run left no checkpoint, so this one starts from the beginning.")
+
+    def _require_same(self, theirs: dict[str, Any]) -> None:
+        assert self.inputs is not None
+        ours = self.inputs.identity
+        changed = [key for key in {**theirs, **ours} if not _same(theirs.get(key), ours.get(key))]
+        if changed:
+            raise InputError(
+                f"Cannot resume the run in {self.options.directory}: {', '.join(changed)} changed "
+                "since it began. Undo that, or start afresh with --overwrite or another --output."
+            )
+
+    def _interrupted(self, space: Space, stop: Stop) -> Outcome:
+        inputs, directory = self.inputs, self.directory
+        assert inputs is not None
+        self.supervisor.checkpoint(space)
+        summary = summarise(inputs, space, stop)
+        if directory is not None:
+            self.team.first(lambda: write_json(directory.path / SUMMARY, summary))
+        outcome = conclude(inputs, space, None) if self.wants_fields else Outcome(summary)
+        outcome.summary = summary
+        return outcome
+
+    def _interrupted_early(self, earlier: dict[str, Any] | None) -> Outcome:
+        """Stopped while loading: whatever the directory holds is as good as it was."""
+        summary = {
+            "format_version": RESULT_FORMAT,
+            "status": "interrupted",
+            "reason": f"{Stop.INTERRUPTED.value} while it was loading its inputs",
+            **{
+                key: (earlier or {}).get(key, 0)
+                for key in ("iterations", "products", "solve_seconds")
+            },
+            "ranks": self.team.size,
+            "notes": [],
+        }
+        directory = self.directory
+        if directory is not None and not self.team.first(directory.holds_run):
+            self.team.first(lambda: write_json(directory.path / SUMMARY, summary))
+        return Outcome(summary)
+
+
+def describe(inputs: Survey, ranks: int) -> str:
+    return (
+        f"distflex: {inputs.job.name}: {inputs.plan.data.size:,} observations, "
+        f"{inputs.plan.unknowns.size:,} unknowns, method {inputs.settings.name}, "
+        f"{ranks} rank{'s' * (ranks > 1)}"
+    )
+
+
+def dry_run(job: Job, team: Team, ranks: int) -> None:
+    """Check the inputs and print the plan. Nothing is built or written."""
+    team.is_planning = True
+    inputs = survey_job(job, team, lambda: None)
+    need, cap = forecast(inputs, ranks), inputs.settings.max_iterations
+    lines = [describe(inputs, ranks), f"peak memory per rank: {size_text(need.peak)}"]
+    if need.per_iteration:
+        lines[-1] += (
+            f" if all {cap} iterations are needed; each adds {size_text(need.per_iteration)}"
+        )
+    lines += [f"checkpoint size: {size_text(need.checkpoint)}; leave room for three"]
+    lines += [f"note: {note}" for note in inputs.notes]
+    Screen(team.rank == 0).say("\n".join([*lines, "The inputs are in order. Nothing was solved."]))
+
+
+def _same(theirs: Any, ours: Any) -> bool:
+    if isinstance(theirs, dict) and isinstance(ours, dict) and "probes" in theirs:
+        # A user's model is known only by its products, which rounding moves.
+        pairs = zip(theirs["probes"], ours["probes"], strict=True)
+        return all(math.isclose(a, b, abs_tol=1e-7 * ours["probes"][-1]) for a, b in pairs)
+    return bool(theirs == ours)

@@ -1,0 +1,60 @@
+"""How much memory a run will need. docs/performance.md has the formulas."""
+
+from dataclasses import dataclass
+
+from .._inputs.inputs import Survey
+from .._parallel.memory import peak_bytes
+from .._solvers.krylov.data_space import DataSpace
+from .._solvers.problem import Settings
+
+# The interpreter with its libraries, and room for buffers of a fixed size.
+_BASE = peak_bytes() + 40e6
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Bytes on the largest rank, and in one checkpoint, once `max_iterations` are done."""
+
+    peak: float
+    checkpoint: float
+    per_iteration: float  # what each iteration adds to the peak; 0 for a restarted method
+
+
+def kept_vectors(
+    settings: Settings, observations: int, unknowns: int, covariance: bool, iterations: int
+) -> tuple[int, int]:
+    """The solution-sized and data-sized vectors in a method's state, at most."""
+    method = settings.method
+    if method.process == "gradient":
+        smooth = 0 if settings.alpha is None else 2 * max(4, settings.max_basis)
+        return 7 + (settings.lam == "threshold"), 4 + smooth
+    if DataSpace.suits(settings, observations, unknowns):
+        return (1 if settings.rule else 3), min(iterations, observations) + 1
+    k = min(iterations, settings.max_basis or unknowns)
+    if not method.takes_sparse:
+        return (1 + covariance) * (k + method.normal) + 1, k + 1
+    directions = (1 + covariance) * (k + method.normal) if method.process == "golub-kahan" else 0
+    return directions + k + 2 + (method.restart in ("refine", "reweight")), k + 1
+
+
+def forecast(inputs: Survey, ranks: int) -> Forecast:
+    plan, settings, smooth, sparse = inputs.plan, inputs.settings, inputs.smooth, inputs.sparse
+    m, n, length = plan.data.size, plan.unknowns.size, plan.unknowns.length
+    share = plan.largest_share(ranks) if plan.largest_share else -(-length // ranks) / length
+    vector, data_vector = 8 * n * share, 8 * -(-m // ranks)
+
+    def vectors(iterations: int) -> tuple[int, int]:
+        return kept_vectors(settings, m, n, smooth.has_covariance, iterations)
+
+    # Inputs that stay, and the temporaries of the costliest step.
+    held = inputs.has_truth + (inputs.guess is not None) + 2 * smooth.has_mean
+    held += {"none": 0, "time": 0}.get(sparse.grouping, 5)
+    passing = 3 if smooth.space or smooth.time else 1 + bool(sparse.wavelet or sparse.persistence)
+    kept, kept_data = vectors(settings.max_iterations)
+    solving = (kept + held + 1 + passing) * vector + (kept_data + 4) * data_vector
+    solving += plan.stored_bytes / ranks + smooth.covariance_bytes(ranks) + plan.work_bytes
+    peak = _BASE + max(solving, plan.loading_bytes / ranks + held * vector)
+    (more, more_data), (less, less_data) = vectors(2), vectors(1)
+    growth = (more - less) * vector + (more_data - less_data) * data_vector
+    restarted = settings.method.restart != "never"
+    return Forecast(peak, 8.0 * (kept * n + kept_data * m), 0.0 if restarted else growth)

@@ -1,0 +1,1 @@
+"""The published flexible hybrid Krylov methods."""

@@ -1,0 +1,1 @@
+"""Locally optimal CIR: its iteration, the pace of its λ, and its smooth part."""

@@ -1,0 +1,76 @@
+"""The diagonal scalings of `lo-cir`'s column, and the sensitivities of the threshold rule.
+
+D estimates the diagonal of AᵀA. H damps entries under a bright part of Aᵀb, where neighbours add
+their curvature to an entry's own; faint sources then converge as fast as bright ones.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._operators.wavelets import Wavelets
+from ..._parallel.quantiles import log_histogram, quantile
+from ..._parallel.random import noise
+from ..._parallel.team import Team
+from ..._penalties.groups import Groups
+from ..problem import Problem
+
+# With fewer probes, the error in ω would widen the tail of the scores, where the threshold lies.
+PROBES = 96
+# No group counts as less sensitive than this quantile of the groups that are seen at all.
+SENSITIVITY_FLOOR = 0.25
+_SEED = 200
+
+
+def band_curvature(problem: Problem, out: np.ndarray) -> None:
+    """D from one probe: the mean square of Aᵀe, for random signs e, over each wavelet band."""
+    layout, wavelets = problem.A.unknowns, problem.transform
+    problem.adjoint(noise(problem.A.data, _SEED, signs=True), out)
+    out *= out
+    if not isinstance(wavelets, Wavelets):
+        out[:] = layout.team.sum([out.sum()])[0] / layout.size or 1.0
+        return
+    kinds = 2 ** len(layout.shape)
+    sums = np.zeros((2, (wavelets.levels + 1) * kinds))
+    for piece, indices in layout.pieces():
+        level, orientation = wavelets.bands(indices)
+        band = level * kinds + orientation
+        sums += [np.bincount(band, w, sums.shape[1]) for w in (out[piece], None)]
+        out[piece] = band
+    totals, counts = layout.team.sum(sums)
+    mean = totals.sum() / layout.size or 1.0
+    # A band of few coefficients leans on the mean, and one that A erases is held off zero.
+    means = np.maximum((totals + 2 * mean) / (counts + 2), 0.03 * mean)
+    out[:] = means[out.astype(np.intp)]
+
+
+def probed_curvature(problem: Problem, out: np.ndarray, pause: Callable[[], None]) -> None:
+    """The diagonal of AᵀA, entry by entry, from PROBES vectors of random signs."""
+    out[:] = 0.0
+    for probe in range(PROBES):
+        pause()
+        out += problem.adjoint(noise(problem.A.data, _SEED + probe, signs=True)) ** 2 / PROBES
+
+
+def sensitivities(
+    groups: Groups, diagonal: np.ndarray, team: Team
+) -> tuple[np.ndarray, np.ndarray]:
+    """ω, the root mean square of ‖(Aᵀe)_g‖ held at a floor, and which groups are above that."""
+    omega = np.sqrt(groups.squares(np.sqrt(diagonal)))
+    largest = team.peak(omega) or 1.0
+    histogram = team.sum(log_histogram(omega[groups.owned], 1e-6 * largest))
+    floor = quantile(histogram, 1e-6 * largest, SENSITIVITY_FLOOR) or 1.0
+    return np.maximum(omega, floor), omega > 0.9 * floor
+
+
+def brightness(
+    groups: Groups, gradient: np.ndarray, out: np.ndarray, team: Team, omega: np.ndarray | None
+) -> float:
+    """Fill `out` with the size of the gradient over each entry's groups, at most 1, and return
+    the largest group's norm."""
+    norms = np.sqrt(groups.squares(gradient))
+    if omega is not None:
+        norms /= omega
+    groups.spread(norms, out)
+    out /= team.peak(out) or 1.0
+    return team.peak(norms)
