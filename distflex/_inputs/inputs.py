@@ -11,6 +11,7 @@ from .._coordinates.grid import Grid
 from .._job.choices import choose_settings
 from .._job.job import Job
 from .._operators.model import ModelPlan, Shell, check_adjoint
+from .._operators.noise import Noise
 from .._parallel.team import Team
 from .._solvers.problem import Problem, Settings
 from .fields import Share, read_share
@@ -84,7 +85,7 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
         cleanup.callback(model.close)
     observations, truth = found.origin.observe(model)
     found = replace(found, truth=found.truth or truth)
-    A = Shell(model, observations.weights())
+    A = Shell(model, Noise(model.data, observations.weights()))
     cleanup.callback(A.close)
     content: Any = found.plan.checksum
     if content is None:
@@ -93,8 +94,7 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
     def less_mean(share: Share) -> np.ndarray:
         return share.full() - smooth.mean.full() if smooth.has_mean else share.full()
 
-    b = observations.signal()
-    b *= A.weights
+    b = A.noise.whiten(observations.signal())
     if smooth.has_mean:
         b -= A.forward(smooth.mean.full())
     problem = Problem(A, b, observations.count, observations.sigma is not None, smooth.covariance())

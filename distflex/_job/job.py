@@ -10,7 +10,7 @@ from typing import Any
 from .._errors import InputError
 from .._readers import read_text, split_spec
 from .schema import FREE_TABLES, KEYS, TABLES
-from .values import FileName, Wrong, nearest
+from .values import FileName, Wrong, flag, interval, nearest
 
 
 class Job:
@@ -142,7 +142,7 @@ def _under(key: str, name: str) -> bool:
 
 
 def _is_switch(key: str) -> bool:
-    return key.endswith(("stop_early", "same_hour", "figure", "checkpoint_every"))
+    return KEYS.get(key) in (flag, interval)
 
 
 def _shown(value: Any) -> str:

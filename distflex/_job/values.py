@@ -58,6 +58,14 @@ positive = number("a positive number", lambda x: 1e-150 < x < 1e150)
 not_negative = number("a number, zero or more", lambda x: x >= 0)
 
 
+def bound(value: Any) -> float:
+    """A number, or an infinity for no bound."""
+    found = as_number(value)
+    if found is None or math.isnan(found):
+        raise Wrong("a number")
+    return found
+
+
 def whole(least: int, most: float = 2**62) -> Parser:
     expected = f"a whole number, {least} or more" + (f" and at most {most}" * (most < 2**62))
     parse = number(expected, lambda x: least <= x <= most and x == int(x))

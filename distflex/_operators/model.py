@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .._parallel.layout import Layout
 from .._parallel.random import noise
+from .noise import Noise
 
 
 class Model(Protocol):
@@ -35,21 +36,32 @@ class ModelPlan:
     loading_bytes: float = 0.0  # over all ranks, at the peak of building
     work_bytes: float = 0.0  # on every rank, for the temporaries of a product
     largest_share: Callable[[int], float] | None = None  # of the unknowns, for a rank count
+    units: str | None = None  # as its file states them
+    times: np.ndarray | None = None  # of all the observations, in hours since 1970
 
 
 class Shell:
-    """The whitened model, diag(weights)·A, as a PETSc shell Mat that counts its products."""
+    """The whitened model, as a PETSc shell Mat that counts its products. A block is a C-contiguous
+    array with a share in each column."""
 
-    def __init__(self, model: Model, weights: np.ndarray | float) -> None:
-        self.model, self.weights = model, weights
+    def __init__(self, model: Model, noise: Noise) -> None:
+        self.model = model
         self.unknowns, self.data = model.unknowns, model.data
         self.team = self.data.team
         self.products = 0
-        self._context = _Context(model, weights)
+        self._context = _Context(model, noise)
         sizes = [(layout.local_size, layout.size) for layout in (self.data, self.unknowns)]
         self.mat = PETSc.Mat().createPython(sizes, self._context, comm=self.team.comm)
         self.mat.setUp()
         self._x, self._y = self.mat.createVecs()
+
+    @property
+    def noise(self) -> Noise:
+        return self._context.noise
+
+    @noise.setter
+    def noise(self, noise: Noise) -> None:
+        self._context.noise = noise
 
     def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.data.zeros() if out is None else out
@@ -58,6 +70,25 @@ class Shell:
     def adjoint(self, y: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.unknowns.zeros() if out is None else out
         return self._apply(self.mat.multTranspose, self._y, y, self._x, out)
+
+    def forward_block(self, block: np.ndarray) -> np.ndarray:
+        return self.noise.whiten(self.unwhitened("forward", block))
+
+    def adjoint_block(self, block: np.ndarray) -> np.ndarray:
+        return self.unwhitened("adjoint", self.noise.whiten_transposed(block))
+
+    def unwhitened(self, product: Literal["forward", "adjoint"], block: np.ndarray) -> np.ndarray:
+        """The model's own product with a block: at once if it offers that, else by columns."""
+        layout, width = self.data if product == "forward" else self.unknowns, block.shape[1]
+        self.products += width
+        with self.team.clock("products"):
+            if width > 1 and (at_once := getattr(self.model, f"{product}_block", None)):
+                at_once(np.ascontiguousarray(block), out := np.empty((layout.local_size, width)))
+                return out
+            rows = np.zeros((width, layout.local_size))
+            for column, row in zip(block.T, rows, strict=True):
+                getattr(self.model, product)(np.ascontiguousarray(column), row)
+            return np.ascontiguousarray(rows.T)
 
     def close(self) -> None:
         for thing in (self._x, self._y, self.mat):
@@ -83,21 +114,21 @@ class Shell:
 class _Context:
     """Keeps an exception for the caller: passing through PETSc would turn it into an error code."""
 
-    def __init__(self, model: Model, weights: np.ndarray | float) -> None:
-        self.model, self.weights = model, weights
+    def __init__(self, model: Model, noise: Noise) -> None:
+        self.model, self.noise = model, noise
         self.errors: list[BaseException] = []
 
     def mult(self, mat: Any, x: Any, y: Any) -> None:
         try:
             out = y.array
             self.model.forward(x.array_r, out)
-            out *= self.weights
+            out[:] = self.noise.whiten(out)
         except BaseException as error:
             self.errors.append(error)
 
     def multTranspose(self, mat: Any, y: Any, x: Any) -> None:
         try:
-            self.model.adjoint(y.array_r * self.weights, x.array)
+            self.model.adjoint(self.noise.whiten_transposed(y.array_r), x.array)
         except BaseException as error:
             self.errors.append(error)
 
