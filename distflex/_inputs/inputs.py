@@ -127,7 +127,7 @@ def _identify(found: Survey, data: Observations, model: Any) -> dict[str, Any]:
         "sparse.tau": settings.tau,
         "solver.method": settings.name,
         "solver.max_basis": settings.max_basis,
-        "solver.eta": settings.eta,
+        "solver.eta": None if settings.guarded else settings.eta,
         "solver.gcv_weight": settings.gcv_weight,
         "solver.start": found.guess and found.guess.checksum(),
     }

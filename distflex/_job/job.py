@@ -20,6 +20,8 @@ class Job:
         self.name, self.base, self.origin = name, base.absolute(), origin
         self.example: str | None = None
         self.tables: set[str] = set()
+        # On a resume, the earlier run's values. They take the place of the defaults given to `get`.
+        self.inherited: dict[str, Any] = {}
         self._values: dict[str, Any] = {}
         self._overridden: set[str] = set()
 
@@ -35,7 +37,7 @@ class Job:
         return self._locate(key, value) if isinstance(value, FileName) else value
 
     def get(self, key: str, default: Any) -> Any:
-        return default if self[key] is None else self[key]
+        return self.inherited.get(key, default) if self[key] is None else self[key]
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.origin}: {message}" if self.origin else message)

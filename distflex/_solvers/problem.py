@@ -82,6 +82,9 @@ class Settings:
     max_basis: int
     stop_rules: tuple[str, ...]
     tolerance: float
+    # Whether the discrepancy principle may give way where the data contradict σ. It may not when
+    # the user chose η.
+    guarded: bool = False
 
     @property
     def rule(self) -> str | None:
