@@ -17,6 +17,7 @@ import distflex
 from distflex._report.figure import draw
 from mpi_tests.cases import write_job
 from mpi_tests.harness import ROOT, on_ranks, results
+from tests import dense
 from tests.dense import distance
 
 RELEASED = sorted(ROOT.glob("tests/data/format-*"))
@@ -60,7 +61,21 @@ def test_a_released_run_is_left_alone_and_then_resumed(folder, name):
     (repeated, stored), (continued, result) = on_ranks(3, resumed, folder)[name]
     assert (repeated, continued) == ([], list(range(9, 17)))
     assert np.array_equal(result["lambda"][:8], stored["lambda"])
-    assert distance(result["solution"], np.load(folder / "expected.npz")[name]) < 1e-8
+    expected = np.load(folder / "expected.npz")[name]
+    if (folder.name, name) == ("format-1", "cir-flsqr"):
+        expected = continued_cir(result)
+    assert distance(result["solution"], expected) < 1e-8
+
+
+def continued_cir(result):
+    """Format 1 began CIR's cycles from the wrong vector, so its expected answer is no reference.
+    Dense code repeats the eight stored iterations, and then goes on as the paper does."""
+    case = dense.Fluxes()
+    A, b = case.A / case.sigma, case.b / case.sigma
+    x = dense.krylov("cir-flsqr", A, b, 16, result["lambda"], result["tau"], cycle=5, plain=8)[-1]
+    assert result["lambda"][-1] > 0
+    assert np.linalg.norm(b - A @ x) == pytest.approx(1.01 * np.sqrt(len(b)))
+    return x
 
 
 @pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)

@@ -52,8 +52,15 @@ def damped(K, d, L, e, lam):
     return np.linalg.lstsq(stacked / scale, np.r_[d, np.sqrt(lam) * e], rcond=None)[0] / scale
 
 
-def krylov(name, A, b, iterations, lam=0.0, tau=1.0, cycle=None, Q=None, bases=None, **terms):
-    """The iterates of any published method but hybrid-sd, told apart by its name alone."""
+def krylov(
+    name, A, b, iterations, lam=0.0, tau=1.0, cycle=None, Q=None, bases=None, plain=0, **terms
+):
+    """The iterates of any published method but hybrid-sd, told apart by its name alone.
+
+    After a restart, IR and CIR build their space "from the system matrix and the residual", and
+    CIR adds x to it "without keeping orthogonality to the image of the added vector" (§4.2).
+    The first `plain` iterations take the newest u instead, as format 1's stored run of CIR did.
+    """
     n = A.shape[1]
     family = name.split("-")[0]
     reweighted = family in ("irw", "ir", "cir", "irn")
@@ -61,8 +68,10 @@ def krylov(name, A, b, iterations, lam=0.0, tau=1.0, cycle=None, Q=None, bases=N
     Q = np.eye(n) if Q is None else Q
     x = x0 = np.zeros(n)
     w2, U, V, Z, iterates = np.ones(n), [b / np.linalg.norm(b)], [], [], []
-    for now in np.broadcast_to(lam, iterations):
-        V.append(U[-1] if "gmres" in name else orthonormal(A.T @ U[-1], V, Q))
+    for now, smoothing in zip(*np.broadcast_arrays(np.full(iterations, lam), tau), strict=True):
+        opens = family == "cir" and not V and len(iterates) >= plain
+        u = orthonormal(b - A @ x, []) if opens else U[-1]
+        V.append(u if "gmres" in name else orthonormal(A.T @ u, V, Q))
         power = 2 if reweighted and "gmres" not in name else 1
         Z.append(V[-1] / w2 ** (power / 2) if flexible else Q @ V[-1])
         U.append(orthonormal(A @ Z[-1], U))
@@ -83,7 +92,7 @@ def krylov(name, A, b, iterations, lam=0.0, tau=1.0, cycle=None, Q=None, bases=N
         iterates.append(x)
         full = family in ("ir", "cir", "irn") and len(Z) == cycle
         if flexible and (family != "irn" or full):
-            w2 = penalty(x, tau, **terms)[1]
+            w2 = penalty(x, smoothing, **terms)[1]
         if full:
             V, Z = [], [x] if family == "cir" else []
             x0 = x if family == "ir" else x0

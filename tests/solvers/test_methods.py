@@ -127,9 +127,22 @@ def test_the_factorisations_hold_and_the_bases_are_orthonormal(name, monkeypatch
     assert distance(U @ state.values()["M"], A @ Z) < 1e-13
     assert distance(U @ state.values()["c"], b) < 1e-13
     if "gmres" not in name:
-        V, first = state.bases["V"].rows.T, int(name == "cir-flsqr")
+        V, sources = state.bases["V"].rows.T, U
+        if name == "cir-flsqr":
+            sources = np.column_stack([dense.orthonormal(b - A @ Z[:, 0], []), U[:, 2:]])
         assert np.allclose(V.T @ V, np.eye(V.shape[1]), rtol=0, atol=1e-13)
-        assert distance(V @ state.values()["T"], A.T @ U[:, first : first + V.shape[1]]) < 1e-13
+        assert distance(V @ state.values()["T"], A.T @ sources[:, : V.shape[1]]) < 1e-13
+
+
+@pytest.mark.parametrize("name", ["cir-flsqr", "cir-fgmres"])
+def test_a_corrected_cycle_starts_from_the_residual_itself(name):
+    A, b, *_ = dense.sparse_problem(50, 50)
+    lam, x = 0.5, run(name, A, b, 4, lam=0.5, cycle=4).solution
+    weights = dense.penalty(x, 1e-2)[1]
+    z = A.T @ (b - A @ x) / weights if name == "cir-flsqr" else (b - A @ x) / np.sqrt(weights)
+    Z = np.column_stack([x, z])
+    expected = Z @ dense.damped(A @ Z, b, np.sqrt(weights)[:, None] * Z, 0 * x, lam)
+    assert distance(run(name, A, b, 5, lam=lam, cycle=4).solution, expected) < 1e-10
 
 
 def test_flsmr_is_fgmres_on_the_normal_equations():

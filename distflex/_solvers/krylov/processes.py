@@ -19,10 +19,8 @@ class Triangle:
 class GolubKahan:
     """AᵀU = VT, with V orthonormal in the inner product of Q. `QV` is V itself when Q = I."""
 
-    def __init__(
-        self, problem: Problem, method: Method, state: State, U: Basis, capacity: int
-    ) -> None:
-        self._problem, self._U = problem, U
+    def __init__(self, problem: Problem, method: Method, state: State, capacity: int) -> None:
+        self._problem = problem
         self.V = self.QV = state.basis("V", problem.A.unknowns, capacity)
         if problem.covariance is not None:
             self.QV = state.basis("QV", problem.A.unknowns, capacity)
@@ -36,9 +34,9 @@ class GolubKahan:
         self.triangle.T = np.zeros((0, 0))
         self.dependent = False
 
-    def advance(self) -> None:
-        """Add the v of the newest u."""
-        self._adjoint(self._U.rows[-1], self.V.spare)
+    def advance(self, u: np.ndarray) -> None:
+        """Add the v that comes from u, a unit vector of data."""
+        self._adjoint(u, self.V.spare)
         column = self.V.extend() if self.QV is self.V else self._extend_in_Q()
         self.triangle.T = with_column(self.triangle.T, column)
         self.dependent = column[-1] == 0
@@ -61,14 +59,12 @@ class GolubKahan:
 
 
 class Arnoldi:
-    """v is the newest u, read as a vector of unknowns and transformed like them."""
+    """v is u itself, read as a vector of unknowns and transformed like them."""
 
     dependent = False
 
-    def __init__(
-        self, problem: Problem, method: Method, state: State, U: Basis, capacity: int
-    ) -> None:
-        self._problem, self._U = problem, U
+    def __init__(self, problem: Problem, method: Method, state: State, capacity: int) -> None:
+        self._problem = problem
         self._move = Relayout(problem.A.data, problem.A.unknowns)
         # The flexible forms need only the newest v.
         self._keeps = not method.takes_sparse
@@ -81,11 +77,11 @@ class Arnoldi:
     def clear(self) -> None:
         self.V.count = self.QV.count = 0
 
-    def advance(self) -> None:
+    def advance(self, u: np.ndarray) -> None:
         problem = self._problem
         if not self._keeps:
             self.clear()
-        self.V.spare[:] = problem.analysis(self._move.forward(self._U.rows[-1]))
+        self.V.spare[:] = problem.analysis(self._move.forward(u))
         if self.QV is not self.V:
             self.QV.spare[:] = problem.Q(self.V.spare)
         self.V.count = self.QV.count = self.V.count + 1

@@ -30,7 +30,7 @@ class KrylovSpace(Space):
             self.window = max(self.window, settings.max_basis)
         self.U = self.state.basis("U", self.A.data, columns + 2)
         process = GolubKahan if method.process == "golub-kahan" else Arnoldi
-        self.process = process(problem, method, self.state, self.U, columns + method.normal)
+        self.process = process(problem, method, self.state, columns + method.normal)
         self.has_smooth = method.takes_smooth or not method.takes_sparse
         self.x = self.state.vector("x", unknowns)
         self.cycle = self.state.keep(restarts.Cycle())
@@ -79,7 +79,7 @@ class KrylovSpace(Space):
             self.problem.adjoint(residual, process.V.spare)
             process.V.count = 1
         elif not self.method.normal or process.V.count == 0:
-            process.advance()
+            process.advance(self._source())
         if self.settings.is_bidiagonal and self._is_exact():
             self.exhausted = True
             return
@@ -91,7 +91,7 @@ class KrylovSpace(Space):
         if self.method.takes_sparse and self.state.scale == 0:
             self._find_scale()
         if self.method.normal:
-            process.advance()
+            process.advance(self.U.rows[-1])
         self._stuck = column[-1] == 0 or process.dependent or self.columns >= self.A.unknowns.size
         # A method with a weighted penalty goes on in a space that cannot grow, since its weights
         # still have to settle.
@@ -179,6 +179,17 @@ class KrylovSpace(Space):
             self._open(restarts.refine(self.U, self.cycle))
         else:
             self._open(restarts.correct(self.U, self.cycle))
+
+    def _source(self) -> np.ndarray:
+        """The vector of data that the next v comes from, which is usually the newest u.
+
+        A cycle whose first column is x starts from b − Ax itself (§4.2 of the refinement paper).
+        Its u₂ has lost the residual's part along Ax, which is not small when λ > 0.
+        """
+        cycle = self.cycle
+        if self.columns == 0 or self.state.iteration > cycle.cycle_start + 1:
+            return self.U.rows[-1]
+        return self.U.combine(cycle.residual / (np.linalg.norm(cycle.residual) or 1), self.U.spare)
 
     def _new_column(self) -> np.ndarray:
         """Add the column, and return it as a vector of unknowns."""
