@@ -1,0 +1,57 @@
+"""A resumed job takes the keys that it leaves out from the run that it resumes, so a checkpoint
+outlives a change of default."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._solvers.methods import METHODS
+from .job import Job
+
+# The entries of a run's identity that hold a key's own value, rather than a checksum.
+_PLAIN = (
+    "solver.method",
+    "solver.eta",
+    "solver.max_basis",
+    "solver.gcv_weight",
+    "smooth.alpha",
+    "sparse.lambda",
+    "sparse.tau",
+    "sparse.p",
+    "sparse.l1_ratio",
+    "sparse.l2_ratio",
+)
+
+
+def inherit(job: Job, identity: Mapping[str, Any]) -> dict[str, Any]:
+    """The defaults that the earlier run's `identity` gives to the job.
+
+    There are none if the job poses another problem, which the comparison of identities refuses.
+    """
+    name = identity.get("solver.method")
+    if name not in METHODS:
+        return {}
+    method = METHODS[name]
+    if job.example is not None and not job.was_overridden("solver.method"):
+        _restore_example(job, identity)
+    had_smooth = identity.get("smooth.alpha") is not None
+    if (
+        job["solver.method"] not in (None, name)
+        or ("sparse" in job.tables and not method.takes_sparse)
+        or ("smooth" in job.tables and not had_smooth)
+        or ("smooth" not in job.tables and had_smooth and method.takes_sparse)
+    ):
+        return {}
+    found = {key: identity[key] for key in _PLAIN if identity.get(key) is not None}
+    if not found.get("solver.max_basis"):  # An unrestarted method records 0.
+        found.pop("solver.max_basis", None)
+    return found
+
+
+def _restore_example(job: Job, identity: Mapping[str, Any]) -> None:
+    """An example's own method and transform are defaults too."""
+    job.remove("solver.method")
+    if identity.get("sparse.wavelet") and not job.was_overridden("sparse.total_variation"):
+        job.remove("sparse.total_variation")
+        if "sparse" in job.tables and "sparse.wavelet" not in job.tables:
+            name, levels = identity["sparse.wavelet"]
+            job.set("sparse.wavelet", {"name": name, "levels": levels})
