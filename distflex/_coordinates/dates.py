@@ -1,40 +1,33 @@
 """Dates along an axis, as hours since 1970, and checking that two files agree on them."""
 
-import re
 from datetime import datetime, timedelta
 from typing import Any
 
-import cftime
 import numpy as np
 
 from .._errors import InputError
 from .._job.job import Job
 from .._readers import Source, open_value
+from .calendars import decode_dates as decode_dates
+from .calendars import is_dated
+from .stamps import table_dates as table_dates
 
 _EPOCH = datetime(1970, 1, 1)
-_HOURS = {"d": 24.0, "h": 1.0, "min": 1 / 60, "s": 1 / 3600}
-_HOURS |= {"milli": 1 / 3.6e6, "micro": 1 / 3.6e9, "nano": 1 / 3.6e12}
 # Steps count as equal within this fraction, so that months do.
 _EVEN = 0.1
 
 
 def dates_along(source: Source, axis: int) -> np.ndarray | None:
-    """From the axis' CF time coordinate, if it has one in the real calendar."""
-    name = source.dims[axis] if source.dims else ""
-    attrs = source.coord_attrs.get(name, {})
-    found = re.fullmatch(r"(\w+) since (.+)", attrs.get("units", "").strip(), re.IGNORECASE)
-    calendar = attrs.get("calendar", "standard").lower()
-    if found is None or calendar not in ("standard", "gregorian", "proleptic_gregorian"):
-        return None
-    unit = next((h for stem, h in _HOURS.items() if found[1].lower().startswith(stem)), None)
-    try:
-        origin = cftime.num2date(0, f"hours since {found[2]}", calendar)
-    except (ValueError, TypeError):
-        return None
-    values = source.coords[name]
-    if unit is None or not np.isfinite(values).all():
-        return None
-    return values * unit + float(cftime.date2num(origin, f"hours since {_EPOCH}", calendar))
+    """From the axis' CF time coordinate, if it has one and no date is missing."""
+    dim = source.dims[axis] if source.dims else ""
+    names = [name for name, along in source.coord_dims.items() if along == dim]
+    for name in sorted(names, key=lambda name: name != dim):
+        attrs = source.coord_attrs[name]
+        if is_dated(attrs.get("units", "")):
+            calendar = attrs.get("calendar", "standard")
+            dates = decode_dates(source.coords[name], attrs["units"], calendar, source.name)
+            return dates if np.isfinite(dates).all() else None
+    return None
 
 
 def shown(hours: float) -> str:

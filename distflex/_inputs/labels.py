@@ -29,18 +29,26 @@ class Regions:
 
 
 def read_regions(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> Regions:
-    codes, names = _codes(value, "output.regions", layout, grid)
+    codes, names = read_codes(value, "output.regions", layout, grid, notes)
+    area = 1.0 if grid.cells is None else grid.cells.area[layout.start : layout.stop]
+    return Regions(names, codes, area)
+
+
+def read_codes(
+    value: Any, key: str, layout: Layout, grid: Grid, notes: list[str]
+) -> tuple[Share, list[str]]:
+    """Each unknown's place among the names of the labels, or -1; and those names. Collective."""
+    codes, names = _codes(value, key, layout, grid)
     text = names or []
-    notes += _twins(text, "regions") + layout.team.first(lambda: _guessed(text, value))
+    notes += _twins(text, key.rpartition(".")[2]) + layout.team.first(lambda: _guessed(text, value))
     if names is None:
         present = np.unique(codes.values[np.isfinite(codes.values)])
         numbers = layout.team.fold(present, np.union1d)
         names = [as_text(number) for number in numbers]
         codes.values = np.where(np.isfinite(codes.values), numbers.searchsorted(codes.values), -1)
     if not names:
-        raise InputError(_unlabelled("output.regions", value))
-    area = 1.0 if grid.cells is None else grid.cells.area[layout.start : layout.stop]
-    return Regions(names, codes, area)
+        raise InputError(_unlabelled(key, value))
+    return codes, names
 
 
 def read_groups(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> tuple[Listed, int]:

@@ -1,48 +1,32 @@
 """The files that `model.strips` names, in order."""
 
-import glob
 import itertools
 import re
 from datetime import datetime
 from pathlib import Path
 
 from .._errors import InputError
+from .._readers import expand, natural_key, split_spec
 
 _DATES = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def list_strips(spec: str) -> list[str]:
     """Expand an absolute "PATTERN" or "PATTERN:NAME" into one array for each time step."""
-    pattern, colon, variable = spec.rpartition(":")
-    if not colon or "*" in variable or ("/" in variable and not _matches(pattern)):
-        pattern, colon, variable = spec, "", ""
-    paths = sorted(_matches(pattern), key=_natural)
-    if not paths:
+    specs = expand(spec)
+    if not specs:
         raise InputError(
-            f"model.strips: no file matches {pattern}. Paths are relative to the job file, or to "
+            f"model.strips: no file matches {spec}. Paths are relative to the job file, or to "
             "inputs.directory."
         )
-    _check_numbering(paths, pattern)
-    return [f"{path}{colon}{variable}" for path in paths]
-
-
-def _matches(pattern: str) -> list[str]:
-    # Brackets in the names of folders that exist are not wildcards.
-    path = Path(pattern.replace("\\", "/"))
-    folder = next((parent for parent in path.parents if parent.is_dir()), Path())
-    return [
-        str(folder / name) for name in glob.glob(str(path.relative_to(folder)), root_dir=folder)
-    ]
-
-
-def _natural(path: str) -> list[int | str]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
+    _check_numbering([str(split_spec(one, Path())[0]) for one in specs], spec)
+    return specs
 
 
 def _check_numbering(paths: list[str], pattern: str) -> None:
     if len(paths) == 1:
         return
-    parts = [_natural(path) for path in paths]
+    parts = [natural_key(path) for path in paths]
     stray = next(
         (p for p, own in zip(paths, parts, strict=True) if own[::2] != parts[0][::2]), None
     )

@@ -3,7 +3,8 @@
 from .formats import open_array
 from .labels import holds_labels, in_code_page, read_labels, table_behind
 from .memory import open_value
-from .names import column_key, split_spec
+from .names import column_key, expand, natural_key, split_spec
+from .numerals import is_missing
 from .source import Source, as_text
 from .table import Table, read_table
 from .text import read_text
@@ -13,8 +14,11 @@ __all__ = [
     "Table",
     "as_text",
     "column_key",
+    "expand",
     "holds_labels",
     "in_code_page",
+    "is_missing",
+    "natural_key",
     "open_array",
     "open_value",
     "read_labels",

@@ -11,6 +11,7 @@ from .boxes import Shape
 from .names import Request, column_key
 from .source import DenseSource, Source, TextSource, as_text, join_characters
 
+_INTERNAL = ("DIMENSION_", "REFERENCE_LIST", "CLASS", "NAME", "_Netcdf4")
 _DEFAULT_FILL = {
     "i2": -32767,
     "u2": 65535,
@@ -38,6 +39,11 @@ class Variable:
         """A text attribute, or ""."""
         items = np.ravel(self.attrs.get(key, ""))
         return as_text(items[0]) if items.size and isinstance(items[0], str | bytes) else ""
+
+    def plain_attrs(self) -> dict[str, Any]:
+        """The attributes, with text as str and numbers as vectors."""
+        keys = [key for key in self.attrs if not key.startswith(_INTERNAL)]
+        return {key: self.text(key) or self.numbers(key) for key in keys}
 
     def numbers(self, key: str) -> np.ndarray:
         """A numeric attribute as a vector, which is empty if there is none."""
@@ -77,6 +83,7 @@ def labelled_source(request: Request, name: str, variables: Mapping[str, Variabl
         return TextSource(request, join_characters(np.asarray(variable.stored[...])))
     source = _values(request, variable)
     source.dims, source.units = variable.dims, variable.text("units") or None
+    source.attrs = variable.plain_attrs()
     sizes = dict(zip(variable.dims or (), source.shape, strict=False))
     for path in sorted(variables, key=len):  # so that the nearest enclosing group wins
         other = variables[path]
@@ -92,14 +99,19 @@ def labelled_source(request: Request, name: str, variables: Mapping[str, Variabl
             source.coord_dims[leaf] = dim
             source.coord_attrs[leaf] = {
                 key: text
-                for key in ("units", "calendar", "standard_name")
-                if (text := other.text(key))
+                for key, text in other.plain_attrs().items()
+                if isinstance(text, str) and key != "bounds"
             }
+            edges = variables.get(f"{group}/{other.text('bounds')}".lstrip("/"))
+            if edges is not None and edges.stored.shape == (sizes[dim], 2):
+                source.bound_sources[leaf] = _values(Request(request.path, path), edges)
     return source
 
 
 def _locates(variable: Variable, name: str, other: Variable) -> bool:
-    """Whether `other` is an auxiliary latitude or longitude of `variable`."""
+    """Whether `other` is an auxiliary latitude, longitude or time of `variable`."""
+    if name.lower() == "time" and " since " in other.text("units"):
+        return True
     if column_key(name) in ("lat", "lon") or other.text("standard_name") in (
         "latitude",
         "longitude",

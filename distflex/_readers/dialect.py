@@ -46,6 +46,7 @@ class Sheet:
     rows: list[Row]
     delimiter: str | None
     comment: list[str]
+    text: str
 
 
 def split_text(text: str) -> Sheet:
@@ -60,7 +61,7 @@ def split_text(text: str) -> Sheet:
         elif not lines and (match := _DECLARATION.fullmatch(line.strip(" "))):
             declared = match[1]
         elif _is_comment(bare):
-            comment = comment if lines else bare.lstrip("#%!/ ")
+            comment = comment if lines else bare.lstrip("#%!/ ") or comment
         elif bare.strip(",; \t") and not re.fullmatch(r'""([,;\t]"")+', bare):
             lines.append((number, _REMARK.sub(r"\1", line) if re.search("[#%!]", line) else line))
             quoted = line.count('"') % 2 == 1 and bool(re.search(r'(^|[,;\t]) *"', line))
@@ -68,9 +69,13 @@ def split_text(text: str) -> Sheet:
         raise Unusable(f"has a quote in line {lines[-1][0]} that is never closed; close it")
     if not lines:
         raise Unusable("has no rows of data; copy or write the file again")
+    comment = comment.removeprefix("data_fields:")
     delimiter = declared or _delimiter([line for _, line in lines], comment)
     rows = [Row(number, _split(line, delimiter)) for number, line in lines]
-    return Sheet(rows, delimiter, _split(comment, delimiter))
+    above = [comment, *(line for _, line in lines[:10])]
+    if delimiter == SPACES and any(re.search(r"(?i)\bdate\s+time\b", line) for line in above):
+        rows = [Row(number, line.split()) for number, line in lines]
+    return Sheet(rows, delimiter, _split(comment, delimiter), text)
 
 
 def _is_comment(line: str) -> bool:

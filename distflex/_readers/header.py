@@ -9,7 +9,9 @@ from .faults import Unusable
 from .names import KNOWN_NAMES, column_key
 from .numerals import is_missing, is_number, is_word
 
-_UNIT = re.compile(r"\(.*\)|\[.*\]|[-=]*|°.?|deg\w*|pp[mbt]v?|km2|km²|m2|m²|utc", re.IGNORECASE)
+_UNIT = re.compile(
+    r"\(.*\)|\[.*\]|[-=]*|°.?|deg\w*|pp[mbt]v?|k?m[2²]|utc|\w*mol[ ./].*", re.IGNORECASE
+)
 _MISTYPED = re.compile(r"[-+−<>~$]*[.,]?\d\S*")
 _SUMMARY = re.compile(r"(grand )?totals?:?|(sum|mean|average):?", re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d]\S*")
@@ -22,6 +24,8 @@ class Layout:
     names: list[str]
     rows: list[Row]
     has_header: bool
+    first_line: int
+    units: list[str]
 
 
 def find_layout(sheet: Sheet) -> Layout:
@@ -45,6 +49,7 @@ def find_layout(sheet: Sheet) -> Layout:
         header = rows[start - 1]
     if header and start < len(rows) and _is_units(rows[start], numeric):
         start += 1
+    units = rows[start - 1].cells if header and rows[start - 1].line > header.line else []
     data = rows[start:]
     if not data:
         raise Unusable("has a header but no rows of data; copy or write the file again")
@@ -52,6 +57,11 @@ def find_layout(sheet: Sheet) -> Layout:
         width = max(width, header.used)
     else:
         width = max(width, *(row.used if len(row.cells) == length else 0 for row in data))
+    if len(data) > 1 and len(data[-1].cells) < width <= len(data[-2].cells):
+        raise Unusable(
+            f"is cut short: its last row, line {data[-1].line}, has {len(data[-1].cells)} of "
+            f"{width} cells; copy the file again, or begin that line with # if it is a note"
+        )
     for row in data:
         if len(row.cells) < width or row.used > width:
             raise _ragged(row, width)
@@ -61,11 +71,21 @@ def find_layout(sheet: Sheet) -> Layout:
             "remove it, or begin it with #"
         )
     if header is None:
-        named = len(sheet.comment) == width and all(map(is_word, sheet.comment))
-        return Layout(sheet.comment if named else [], _columns(data, 0, width), False)
+        named = width <= len(sheet.comment) <= length and all(map(is_word, sheet.comment))
+        width = len(sheet.comment) if named else width
+        names = sheet.comment if named else []
+        return Layout(names, _columns(data, 0, width), False, data[0].line, [])
     names = header.cells[:width]
+    if header is not rows[0] and {"C", "stdev"} <= {*names}:
+        # GCWerks names each gas in the line above its concentration C, its stdev and its N.
+        gases = rows[rows.index(header) - 1].cells
+        if len(gases) == width:
+            names = [
+                name if gas == "-" else gas if name == "C" else f"{gas}_{name}"
+                for gas, name in zip(gases, names, strict=True)
+            ]
     first = int(width > 1 and names[0] in ("", "Unnamed: 0") and _counts_rows(data))
-    return Layout(names[first:], _columns(data, first, width), True)
+    return Layout(names[first:], _columns(data, first, width), True, header.line, units[first:])
 
 
 def _columns(rows: list[Row], start: int, stop: int) -> list[Row]:

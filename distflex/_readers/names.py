@@ -1,6 +1,7 @@
 """Find the file and the variable or column that the user means."""
 
 import difflib
+import glob
 import os
 import re
 import unicodedata
@@ -36,6 +37,29 @@ def split_spec(spec: str, base: Path) -> tuple[Path, str | None]:
     after_drive = [i for i in colons if not (i == 1 and spec[2:3] in ("\\", "/"))]
     cut = after_drive[-1] if after_drive else len(spec)
     return base / os.path.expanduser(spec[:cut]), spec[cut + 1 :].strip() or None
+
+
+def expand(spec: str) -> list[str]:
+    """The "FILE[:NAME]" that "PATTERN[:NAME]" matches, with numbers in the names rising."""
+    pattern, colon, variable = spec.rpartition(":")
+    if not colon or "*" in variable or _matches(spec):
+        pattern, colon, variable = spec, "", ""
+    return [f"{path}{colon}{variable}" for path in sorted(_matches(pattern), key=natural_key)]
+
+
+def _matches(pattern: str) -> list[str]:
+    # Brackets in the names of files and folders that exist are not wildcards.
+    path = Path(pattern.replace("\\", "/"))
+    if os.path.isfile(path):
+        return [str(path)]
+    folder = next((parent for parent in path.parents if os.path.isdir(parent)), Path())
+    names = glob.glob(str(path.relative_to(folder)), root_dir=folder)
+    return [str(folder / name) for name in names]
+
+
+def natural_key(path: str) -> list[int | str]:
+    """A name's text and numbers in turn, so that H_2 sorts before H_10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
 
 
 def column_key(name: str) -> str:

@@ -29,6 +29,8 @@ class Source(ABC):
             raise Damaged(f"it declares the shape {self.shape}")
         self.dims: tuple[str, ...] | None = None
         self.units: str | None = None
+        self.attrs: dict[str, Any] = {}  # text as str, and numbers as vectors
+        self.bound_sources: dict[str, Source] = {}
         self.coord_dims: dict[str, str] = {}
         self.coord_attrs: dict[str, dict[str, str]] = {}
         self.coord_sources: dict[str, Source] = {}
@@ -51,6 +53,12 @@ class Source(ABC):
         """The 1-d coordinates along `dims`. They are read at first use, so before `close`."""
         self._require_open()
         return {name: source.read() for name, source in self.coord_sources.items()}
+
+    def bounds(self, axis: int) -> np.ndarray | None:
+        """The CF bounds of an axis' coordinate, as stored, with the shape (n, 2)."""
+        dim = self.dims[axis] if self.dims else ""
+        names = [name for name in self.bound_sources if self.coord_dims[name] == dim]
+        return self.bound_sources[dim if dim in names else names[0]].read() if names else None
 
     def read(self, index: Box | None = None) -> np.ndarray:
         """A hyperslab as C-contiguous float64, with NaN for missing values."""

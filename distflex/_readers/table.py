@@ -1,5 +1,6 @@
 """Text tables: columns by name, as numbers or as labels."""
 
+import re
 from functools import cached_property
 from pathlib import Path
 
@@ -38,22 +39,55 @@ class Table:
         self.has_header = layout.has_header
         self._rows = layout.rows
         self._delimiter = sheet.delimiter
+        self._units = layout.units
+        above = sheet.text.split("\n", layout.first_line - 1)[:-1]
+        self.comments = [line.strip() for line in above if line.strip()]
+        self.notes: list[str] = []
+        total, lines = self.stated("total lines") or "", sheet.text.count("\n") + 1
+        if total.isdigit() and int(total) > lines:
+            self.notes.append(
+                f"{path} has fewer than the {total} lines that it declares. Unless it was "
+                "shortened on purpose, copy it again."
+            )
+
+    def stated(self, key: str) -> str | None:
+        """The value in a comment such as "# key: value", whatever the key's case."""
+        pattern = re.compile(rf"\W*{re.escape(key)}\s*[:=]\s*(.*?)[,;\s\"]*", re.IGNORECASE)
+        return next((m[1] for line in self.comments if (m := pattern.fullmatch(line))), None)
+
+    def units(self, name: str | int) -> str | None:
+        """A column's units: from its name, a row of units, or the comments of NOAA and ICOS."""
+        column = self._column(name)
+        name = self.names[column] if self.names else ""
+        below = self._units[column] if column < len(self._units) else ""
+        below = column_units(below) or below.strip("-=")
+        units = column_units(name) or below or self.stated(f"{name}:units")
+        measured = column_key(self.stated("parameter") or name)
+        if not units and column_key(name).partition("-")[0] in (measured, "stdev"):
+            units = self.stated("measurement unit") or self.stated("units") or self.stated("unit")
+        return units or None
 
     def has(self, name: str) -> bool:
         """Whether a column has this name, whatever its case and units."""
         return bool(self._matches(name))
 
-    def numbers(self, name: str) -> np.ndarray:
+    def numbers(self, name: str | int) -> np.ndarray:
         """A column as float64, with NaN for missing values."""
         return self._numbers(self._column(name))
 
-    def labels(self, name: str | None = None) -> list[str]:
+    def labels(self, name: str | int | None = None) -> list[str]:
         """A column as text: by default "region", or the only one but lat, lon and area."""
         if name is not None:
             return self._cells(self._column(name))
         others = [i for i, other in enumerate(self.names) if column_key(other) not in _POSITIONS]
         others = [i for i in others if column_key(self.names[i]) in ("region", "label")] or others
         return self._cells(0 if self.width == 1 else self._only(others, "label"))
+
+    def first(self, column: int) -> str:
+        """A column's first cell that is not missing, or ""."""
+        return next(
+            (row.cells[column] for row in self._rows if not is_missing(row.cells[column])), ""
+        )
 
     def array(self, name: str | None) -> tuple[np.ndarray, str | None]:
         """A column, or the only numeric one, or a block without a header; and its units."""
@@ -67,7 +101,7 @@ class Table:
             if numbered or (not self.has_header and (len(numeric) != 1 or self._first_is_number())):
                 return np.column_stack([self._numbers(i) for i in range(self.width)]), None
             column = self._only(numeric, "numeric")
-        return self._numbers(column), column_units(self.names[column]) if self.names else None
+        return self._numbers(column), self.units(column)
 
     def _first_is_number(self) -> bool:
         return not any(map(is_word, self._rows[0].cells))
@@ -83,7 +117,9 @@ class Table:
         key = column_key(name)
         return exact or [i for i, other in enumerate(self.names) if column_key(other) == key]
 
-    def _column(self, name: str) -> int:
+    def _column(self, name: str | int) -> int:
+        if isinstance(name, int):
+            return name
         matches = self._matches(name)
         if len(matches) == 1:
             return matches[0]
@@ -137,7 +173,7 @@ class Table:
             if is_missing(cell):
                 continue
             if not is_number(cell):
-                raise self._fault(
+                raise self.fault(
                     i, column, "is not a number; correct it, or write NaN for a missing value"
                 )
             grouping = grouping_mark(cell)
@@ -145,7 +181,7 @@ class Table:
                 if mark in groupings and mark not in marks:
                     grouping = mark
                 elif not self._is_decimal(mark, marks or self._marks):
-                    raise self._fault(
+                    raise self.fault(
                         i,
                         column,
                         f"is ambiguous, since {mark!r} could be decimal or could group thousands; "
@@ -159,7 +195,7 @@ class Table:
             return certain == {mark}
         return mark == "." or self._delimiter == ";"
 
-    def _fault(self, row: int, column: int, problem: str) -> InputError:
+    def fault(self, row: int, column: int, problem: str) -> InputError:
         name = repr(self.names[column]) if self.names else column + 1
         line, cell = self._rows[row].line, self._rows[row].cells[column]
         return InputError(f"{self.path}, line {line}, column {name}: {cell[:60]!r} {problem}")
