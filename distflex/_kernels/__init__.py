@@ -1,5 +1,6 @@
 """Compiled loops, for the passes where NumPy's temporaries cost more than the arithmetic."""
 
 from . import _c as kernels
+from . import stored
 
-__all__ = ["kernels"]
+__all__ = ["kernels", "stored"]

@@ -88,23 +88,6 @@ BIND(uniform)
     Py_RETURN_NONE;
 }
 
-BIND(sparse_product)
-{
-    Array starts, index, value, x, y;
-    int scatter;
-    PARSE("O&O&O&O&O&p", longs, &starts, narrow_index, &index, narrow_value, &value, in, &x, out, &y,
-          &scatter);
-    Size rows = starts.count - 1;
-    REQUIRE(rows == (scatter ? x.count : y.count) && index.count == value.count);
-#define RUN(suffix) \
-    (scatter ? scatter_##suffix : gather_##suffix)(starts.data, rows, index.data, value.data, x.data, y.data)
-    if (index.item == 2 && value.item == 4) RUN(short_float);
-    else if (index.item == 2) RUN(short_double);
-    else if (value.item == 4) RUN(int_float);
-    else RUN(int_double);
-    Py_RETURN_NONE;
-}
-
 BIND(sparse_times_rows)
 {
     Array starts, index, value, x, y;
@@ -112,15 +95,6 @@ BIND(sparse_times_rows)
     PARSE("O&O&O&O&nO&", longs, &starts, ints, &index, in, &value, in, &x, &width, out, &y);
     REQUIRE(y.count == (starts.count - 1) * width && index.count == value.count);
     sparse_times_rows(starts.data, starts.count - 1, index.data, value.data, x.data, width, y.data);
-    Py_RETURN_NONE;
-}
-
-BIND(take_places)
-{
-    Array next, rows, places;
-    PARSE("O&O&O&", longs, &next, longs, &rows, longs, &places);
-    REQUIRE(rows.count == places.count);
-    take_places(next.data, rows.data, rows.count, places.data);
     Py_RETURN_NONE;
 }
 
@@ -150,8 +124,7 @@ BIND(bidiagonal_solve)
 static PyMethodDef functions[] = {
     ROW(sweep),          ROW(gram),         ROW(l1_weights),        ROW(replace),
     ROW(descent_column), ROW(descent_step), ROW(checksum),          ROW(uniform),
-    ROW(sparse_product), ROW(take_places),  ROW(sparse_times_rows), ROW(project),
-    ROW(bidiagonal_solve), {NULL},
+    ROW(sparse_times_rows), ROW(project),   ROW(bidiagonal_solve),  {NULL},
 };
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_c", NULL, 0, functions};
 

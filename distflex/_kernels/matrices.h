@@ -1,50 +1,4 @@
-/* Products with the stored and matrix-free models, and the bidiagonal projected problem. */
-
-/* Aᵀ is stored by rows of unknowns, with the narrowest index and value types that lose nothing,
- * because a product's time is that of reading them. `gather` is Aᵀ·in and `scatter` is A·in. */
-#define SPARSE(suffix, Index, Value)                                                              \
-    WIDE static void gather_##suffix(const int64_t *starts, Size rows, const Index *index,        \
-                                     const Value *value, const double *in, double *restrict out)  \
-    {                                                                                             \
-        for (Size row = 0; row < rows; row++) {                                                   \
-            int64_t e = starts[row], end = starts[row + 1];                                       \
-            double a = 0, b = 0, c = 0, d = 0;                                                    \
-            for (; e + 4 <= end; e += 4) {                                                        \
-                a += value[e] * in[index[e]];                                                     \
-                b += value[e + 1] * in[index[e + 1]];                                             \
-                c += value[e + 2] * in[index[e + 2]];                                             \
-                d += value[e + 3] * in[index[e + 3]];                                             \
-                SCALAR(a);                                                                        \
-            }                                                                                     \
-            for (; e < end; e++) {                                                                \
-                a += value[e] * in[index[e]];                                                     \
-                SCALAR(a);                                                                        \
-            }                                                                                     \
-            out[row] = (a + b) + (c + d);                                                         \
-        }                                                                                         \
-    }                                                                                             \
-    WIDE static void scatter_##suffix(const int64_t *starts, Size rows, const Index *index,       \
-                                      const Value *value, const double *in, double *restrict out) \
-    {                                                                                             \
-        for (Size row = 0; row < rows; row++) {                                                   \
-            double x = in[row];                                                                   \
-            int64_t end = starts[row + 1];                                                        \
-            _Pragma("GCC unroll 4")                                                               \
-            for (int64_t e = starts[row]; e < end; e++) out[index[e]] += value[e] * x;            \
-        }                                                                                         \
-    }
-
-/* Keeps a loop scalar: the processor's vector gathers are slower than plain loads here. */
-#if defined(__x86_64__)
-#define SCALAR(v) __asm__("" : "+x"(v))
-#else
-#define SCALAR(v)
-#endif
-
-SPARSE(short_float, uint16_t, float)
-SPARSE(short_double, uint16_t, double)
-SPARSE(int_float, uint32_t, float)
-SPARSE(int_double, uint32_t, double)
+/* Products with a space kernel and with the tomography model, and the bidiagonal projected problem. */
 
 /* out += S·in, for a sparse S by rows and dense `in` and `out` with rows of `width`. */
 WIDE static void sparse_times_rows(const int64_t *starts, Size rows, const int32_t *index,
@@ -63,12 +17,6 @@ WIDE static void sparse_times_rows(const int64_t *starts, Size rows, const int32
         for (; e < end; e++)
             for (Size i = 0; i < width; i++) t[i] += value[e] * in[index[e] * width + i];
     }
-}
-
-/* One step of a counting sort: each row's entry takes the row's next free place. */
-static void take_places(int64_t *next, const int64_t *rows, Size n, int64_t *places)
-{
-    for (Size i = 0; i < n; i++) places[i] = next[rows[i]]++;
 }
 
 /* Parallel beams at one angle through image rows of unit pixels; an entry is the length of a ray

@@ -1,6 +1,7 @@
 """From entries that any rank may read to a stored matrix with balanced shares.
 
-The entries are read twice: once to check and count them, and once to send each to its owner.
+The entries are read once. Their owners are not known until all have been counted, so meanwhile
+they wait in piles, which are dealt around so that no rank holds much more than its share.
 """
 
 import math
@@ -8,19 +9,22 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._kernels import kernels
+from .._kernels import kernels, stored
 from .._parallel.layout import Layout, balanced_bounds
 from .._parallel.team import Team
-from .matrix import Batch, StoredMatrix
+from .matrix import StoredMatrix
 from .model import ModelPlan
+from .pile import Batch, Pile, paged
 
-# Each call yields this rank's part of the entries, in batches of (observation, index, value).
+# Yields this rank's part of the entries, in batches of (observation, index, value).
 Entries = Callable[[], Iterator[Batch]]
 
 # The solver's work on one unknown costs about as much as the products' work on so many entries.
 UNKNOWN_COST = 6
 _BINS = 2**16
 _BATCH = 2**17
+# The ranks meet after this many batches, to hear of errors and signals.
+_ROUND = 8
 
 
 def plan_matrix(
@@ -31,81 +35,121 @@ def plan_matrix(
     axis: int,
     pause: Callable[[], None],
 ) -> ModelPlan:
-    """Survey the entries. `pause` is called collectively between batches, and may raise."""
-    length, inner = shape[axis], math.prod(shape[axis + 1 :])
-    size, bins = math.prod(shape), min(length, _BINS)
-    counts = np.zeros(bins + 1)
-    checksum = 0
-    for rows, indices, values in _in_step(team, entries, pause):
-        counts[:-1] += np.bincount(indices // inner % length * bins // length, minlength=bins)
-        counts[-1] += not _is_single(values)
-        checksum += kernels.checksum(values, rows * size + indices, 0, 0, 0)
-    counts = team.sum(counts)
-    stored, single = float(counts[:-1].sum()), not counts[-1]
-    cost = counts[:-1] + UNKNOWN_COST * size / bins
+    """Read the entries. `pause` is called collectively between batches, and may raise."""
+    length, size = shape[axis], math.prod(shape)
+    counts, checksum, doubles = np.zeros(min(length, _BINS), np.int64), 0, 0
+    pile, batches, more, turn = Pile(), _regular(entries()), True, 0
+    while more:
+        fresh, taken = Pile(), 0
+        with team.together():
+            while taken < _ROUND and (batch := next(batches, None)) is not None:
+                rows, indices, values = batch
+                stored.count_bins(indices, math.prod(shape[axis:]), counts)
+                checksum += kernels.checksum(values, rows * size + indices, 0, 0, 0)
+                values = _narrowed(values)
+                doubles += values.itemsize == 8
+                taken += 1
+                if not team.is_planning:
+                    fresh.add(rows, indices, values)
+        turn += _deal(team, fresh, pile, turn)
+        more = team.any(taken == _ROUND)
+        pause()
+    counts = team.sum(counts, np.int64)
+    count, dtype = float(counts.sum()), np.float64 if team.any(doubles) else np.float32
+    cost = counts + UNKNOWN_COST * size / len(counts)
     unknowns = Layout(team, shape, axis, balanced_bounds(cost, length, team.size))
     data = Layout.even(team, (observations,))
+    is_built = False
 
-    def build() -> StoredMatrix:
-        batches = []
-        for rows, indices, values in _in_step(team, entries, pause):
+    def arrivals() -> Iterator[Batch]:
+        nothing = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+        waiting = pile.drain()
+        for number in range(int(team.max([len(pile.packs)])[0])):
+            rows, indices, values = next(waiting, nothing)
             owners, places = unknowns.locate(indices)
             _, (rows, places, values) = team.route(
                 owners,
                 rows.astype(_index_type(observations)),
                 places.astype(_index_type(size)),
-                values.astype(np.float32 if single else np.float64),
+                values.astype(dtype, copy=False),
             )
-            batches.append((rows, places, values))
-        return StoredMatrix(unknowns, data, batches)
+            yield rows, places, values
+            if number % _ROUND == 0:
+                pause()
 
-    entry = (4 if single else 8) + (2 if observations <= 2**16 else 4)
+    def build() -> StoredMatrix:
+        nonlocal is_built
+        if is_built or team.is_planning:
+            raise RuntimeError("a plan's entries serve one matrix, and a dry run keeps none")
+        is_built = True
+        return StoredMatrix(unknowns, data, arrivals(), dtype)
+
+    entry = np.dtype(dtype).itemsize + (2 if observations <= 2**16 else 4)
     return ModelPlan(
         unknowns,
         data,
         build,
         int(team.sum([checksum % 2**64], np.uint64)[0]),
-        stored_bytes=entry * stored + 8 * size,
-        loading_bytes=(2 * entry + 4) * stored + 16 * size,
-        work_bytes=8 * min(observations, stored / team.size),
+        stored_bytes=entry * count + 8 * size,
+        loading_bytes=(entry + 3) * count + 8 * size,
+        work_bytes=8 * min(observations, count / team.size),
         largest_share=lambda ranks: np.diff(balanced_bounds(cost, length, ranks)).max() / length,
     )
 
 
-def _in_step(team: Team, entries: Entries, pause: Callable[[], None]) -> Iterator[Batch]:
-    """Every rank gets the same number of batches, some empty, and any rank's reading error."""
-    batches = _regular(entries())
-    nothing = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
-    while True:
-        with team.together():
-            batch = next(batches, None)
-        if not team.any(batch is not None):
-            return
-        pause()
-        yield nothing if batch is None else batch
+def _deal(team: Team, fresh: Pile, pile: Pile, turn: int) -> bool:
+    """Add what was just read to the piles. Returns whether it went to other ranks' piles.
+
+    It stays where it is, unless that would leave some rank with well over the mean.
+    """
+    held = len(pile.packs) + len(fresh.packs)
+    if not team.any(held > 1.1 * team.sum([held])[0] / team.size + _ROUND):
+        pile.packs += fresh.packs
+        return False
+    for number in range(_ROUND):
+        step = 1 + turn * _ROUND + number
+        target, source = (team.rank + step) % team.size, (team.rank - step) % team.size
+        pack = fresh.packs.popleft() if fresh.packs else np.empty(0, np.uint8)
+        length = np.zeros(1, np.int64)
+        team.swap({target: np.array([len(pack)], np.int64)}, {source: length})
+        arrived = paged(int(length[0]), np.uint8)
+        team.swap({target: pack}, {source: arrived})
+        if len(arrived):
+            pile.packs.append(arrived)
+    return True
 
 
 def _regular(batches: Iterator[Batch]) -> Iterator[Batch]:
-    """Join small batches, and drop zeros."""
+    """Batches of about one size, in 64-bit types, without zeros."""
     held: list[Batch] = []
+    count = 0
 
     def joined() -> Batch:
-        rows, indices, values = (np.concatenate(parts) for parts in zip(*held, strict=True))
+        rows, indices, values = (
+            np.concatenate(parts, dtype=kind, casting="unsafe")
+            for parts, kind in zip(zip(*held, strict=True), ("i8", "i8", "f8"), strict=True)
+        )
         held.clear()
         kept = slice(None) if values.all() else values != 0
-        return rows[kept].astype(np.int64), indices[kept].astype(np.int64), values[kept]
+        return rows[kept], indices[kept], values[kept]
 
-    for batch in batches:
-        held.append(batch)
-        if sum(len(values) for _, _, values in held) >= _BATCH:
-            yield joined()
+    for rows, indices, values in batches:
+        first = 0
+        while first < len(values):
+            piece = slice(first, first + _BATCH - count)
+            held.append((rows[piece], indices[piece], values[piece]))
+            first, count = piece.stop, (count + len(held[-1][2])) % _BATCH
+            if count == 0:
+                yield joined()
     if held:
         yield joined()
 
 
-def _is_single(values: np.ndarray) -> bool:
-    with np.errstate(over="ignore"):
-        return bool(np.all(values.astype(np.float32) == values))
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """The values in single precision, if that changes none of them."""
+    with np.errstate(over="ignore", under="ignore"):
+        single = values.astype(np.float32)
+    return single if np.array_equal(single, values) else values
 
 
 def _index_type(count: int) -> type:

@@ -1,69 +1,150 @@
 """A stored matrix, split by unknowns, so that only data-sized vectors travel."""
 
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from .._kernels import kernels
+from .._kernels import stored
 from .._parallel.exchange import Exchange
 from .._parallel.layout import Layout
+from .pile import Batch, Pile, paged
 
-# Entries on their way into a matrix: observation, place in this rank's share, value.
-Batch = tuple[np.ndarray, np.ndarray, np.ndarray]
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+__all__ = ["Batch", "StoredMatrix"]
+
+# A pass over the matrix serves one of these numbers of vectors.
+_WIDTHS = (1, 4, 8, 16)
+_SLAB = 2**18
 
 
 class StoredMatrix:
-    """Each rank keeps the rows of Aᵀ for its unknowns. `batches` is emptied as it is used.
+    """Each rank keeps the columns of its unknowns, in the narrowest types that lose nothing.
 
+    `batches` is collective, and gives (observation, place in this rank's share, value of `dtype`).
     `index` counts within the observations in `seen`, or within all of them if that is None.
     """
 
-    def __init__(self, unknowns: Layout, data: Layout, batches: list[Batch]) -> None:
+    def __init__(
+        self, unknowns: Layout, data: Layout, batches: Iterator[Batch], dtype: type
+    ) -> None:
         self.unknowns, self.data, team = unknowns, data, data.team
-        seen = _observations_seen(batches, data.size)
+        self.starts = np.zeros(unknowns.local_size + 1, np.int64)
+        pile, marks = Pile(), _Marks(data.size)
+        for rows, places, values in batches:
+            places = places.astype(np.int64, copy=False)
+            if len(places):
+                stored.count_bins(places, unknowns.local_size, self.starts[1:])
+            marks.add(rows)
+            pile.add(rows, places, values)
+        np.cumsum(self.starts, out=self.starts)
+        seen = marks.found()
         # Where ranks see most observations, one collective beats a message to every rank.
         self._exchange = self.seen = None
         self._counts = np.diff(data.bounds) * data.inner
         if team.sum([len(seen)])[0] < 0.75 * team.size * data.size:
             self._exchange, self.seen = Exchange(team, *data.locate(seen)), seen
-        self._near = np.empty(data.size if self._exchange is None else len(seen))
+        self._near_size = data.size if self.seen is None else len(seen)
+        count = int(self.starts[-1])
+        self.index = paged(count, np.uint16 if self._near_size <= 2**16 else np.uint32)
+        self.values = paged(count, dtype)
+        self._fill(pile)
 
-        self.starts = np.zeros(unknowns.local_size + 1, np.int64)
-        for _, places, _ in batches:
-            np.add.at(self.starts[1:], places, 1)
-        np.cumsum(self.starts, out=self.starts)
-        single = all(values.dtype == np.float32 for _, _, values in batches)
-        self.index = np.empty(self.starts[-1], np.uint16 if len(self._near) <= 2**16 else np.uint32)
-        self.values = np.empty(self.starts[-1], np.float32 if single else np.float64)
-        free = self.starts[:-1].copy()
-        batches.reverse()
-        while batches:
-            rows, places, values = batches.pop()
-            slots = np.empty(len(rows), np.int64)
-            kernels.take_places(free, places.astype(np.int64), slots)
-            self.index[slots] = rows if self._exchange is None else np.searchsorted(seen, rows)
-            self.values[slots] = values
+    def _fill(self, pile: Pile) -> None:
+        """Sort the entries first into slabs of columns, and then within each slab.
+
+        A sort straight into columns would touch every page while the pile is still whole.
+        """
+        per_slab = _SLAB * self.unknowns.local_size // max(len(self.values), 1)
+        shift = min(8, max(per_slab.bit_length() - 1, 0))
+        ends, offsets = self.starts[:: 2**shift].copy(), paged(len(self.values), np.uint8)
+        for rows, places, values in pile.drain():
+            rows = rows if self.seen is None else np.searchsorted(self.seen, rows)
+            stored.append(rows, places, values, shift, ends, self.index, self.values, offsets)
+        stored.sort_slabs(self.starts, self.index, self.values, offsets, shift)
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._near[:] = 0.0
-        kernels.sparse_product(self.starts, self.index, self.values, x, self._near, True)
-        if self._exchange is None:
-            self.data.team.sum_to_owners(self._near, self._counts, out)
-        else:
-            out[:] = 0.0
-            self._exchange.add(self._near, out)
+        self.forward_block(x[:, None], out[:, None])
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
-        near = self._near
-        if self._exchange is None:
-            self.data.team.allgather(y, self._counts, near)
-        else:
-            near = self._exchange.fetch(y)
-        kernels.sparse_product(self.starts, self.index, self.values, near, out, False)
+        self.adjoint_block(y[:, None], out[:, None])
+
+    def forward_block(self, X: np.ndarray, out: np.ndarray) -> None:
+        """out = A·X, for a C-contiguous X with a column for each vector."""
+        for first, used, width in _passes(X.shape[1]):
+            near, mine = _lined(self._near_size, width), np.zeros((len(out), width))
+            self._product(X, first, near, True)
+            if self._exchange is None:
+                self.data.team.sum_to_owners(near, self._counts * width, mine)
+            else:
+                self._exchange.add(near, mine)
+            out[:, first : first + used] = mine[:, :used]
+
+    def adjoint_block(self, Y: np.ndarray, out: np.ndarray) -> None:
+        """out = Aᵀ·Y, for a C-contiguous `out` with a column for each vector."""
+        for first, used, width in _passes(Y.shape[1]):
+            near, mine = _lined(self._near_size, width), np.zeros((len(Y), width))
+            mine[:, :used] = Y[:, first : first + used]
+            if self._exchange is None:
+                self.data.team.allgather(mine, self._counts * width, near)
+            else:
+                near[:] = self._exchange.fetch(mine)
+            self._product(out, first, near, False)
+
+    def columns(self, places: np.ndarray) -> "csc_array":
+        """The columns at these places of the share, over all observations. Not collective."""
+        from scipy.sparse import csc_array
+
+        places = np.asarray(places, np.int64)
+        lengths = self.starts[places + 1] - self.starts[places]
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        at = np.repeat(self.starts[places] - starts[:-1], lengths) + np.arange(starts[-1])
+        rows = self.index[at].astype(np.int64) if self.seen is None else self.seen[self.index[at]]
+        values = self.values[at].astype(np.float64)
+        chosen = csc_array((values, rows, starts), shape=(self.data.size, len(places)))
+        chosen.sum_duplicates()
+        return chosen
+
+    def _product(self, X: np.ndarray, first: int, near: np.ndarray, forward: bool) -> None:
+        matrix = (self.starts, self.index, self.values)
+        stored.product(*matrix, X, X.shape[1], first, near, near.shape[1], forward)
 
 
-def _observations_seen(batches: list[Batch], count: int) -> np.ndarray:
-    if count > 8 * sum(len(rows) for rows, _, _ in batches):
-        return np.unique(np.concatenate([np.empty(0, np.int64), *(b[0] for b in batches)]))
-    seen = np.zeros(count, bool)
-    for rows, _, _ in batches:
-        seen[rows] = True
-    return np.flatnonzero(seen)
+def _passes(vectors: int) -> Iterator[tuple[int, int, int]]:
+    """For each pass over the matrix: its first vector, how many it takes, and its width."""
+    for first in range(0, vectors, _WIDTHS[-1]):
+        used = min(vectors - first, _WIDTHS[-1])
+        yield first, used, next(width for width in _WIDTHS if width >= used)
+
+
+def _lined(rows: int, width: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no row of eight lies across two."""
+    room = np.zeros(rows * width + 8)
+    skip = -room.ctypes.data // 8 % 8 if width > 1 else 0
+    return room[skip : skip + rows * width].reshape(rows, width)
+
+
+class _Marks:
+    """A set of observations: a list while that is the smaller, and then a flag for each."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._listed = count, 0
+        self._lists = [np.empty(0, np.int64)]
+        self._flags: np.ndarray | None = None
+
+    def add(self, rows: np.ndarray) -> None:
+        if self._flags is None and 8 * (self._listed + len(rows)) < self._count:
+            self._lists.append(np.unique(rows).astype(np.int64))
+            self._listed += len(self._lists[-1])
+            return
+        if self._flags is None:
+            self._flags = np.zeros(self._count, bool)
+            self._flags[np.concatenate(self._lists)] = True
+        self._flags[rows] = True
+
+    def found(self) -> np.ndarray:
+        if self._flags is None:
+            return np.unique(np.concatenate(self._lists))
+        return np.flatnonzero(self._flags)

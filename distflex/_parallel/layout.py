@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels import kernels
+from .._kernels import kernels, stored
 from .team import Team
 
 # Work on a share in pieces of this many entries, so that temporaries stay small.
@@ -72,10 +72,10 @@ class Layout:
 
     def locate(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rank that owns each index, and the place in that rank's share."""
-        cuts = self.bounds * self.inner
-        outer, within = np.divmod(indices, self.length * self.inner)
-        owners = np.searchsorted(cuts, within, side="right") - 1
-        return owners, outer * np.diff(cuts)[owners] + within - cuts[owners]
+        indices = np.ascontiguousarray(indices, np.int64)
+        owners, places = np.empty_like(indices), np.empty_like(indices)
+        stored.locate(indices, self.bounds * self.inner, owners, places)
+        return owners, places
 
     def checksum(self, share: np.ndarray) -> int:
         """A hash of the whole vector that is the same on any rank count."""

@@ -1,0 +1,102 @@
+/* Products with a stored matrix. `near` has a row of `width` numbers for each observation, and `x`
+ * has a row for each unknown, `stride` apart, of which `used` numbers count. The forward product
+ * adds A·x to near, and the other sets x = Aᵀ·near. Each is compiled for every type and width. */
+
+#define INLINE static inline __attribute__((always_inline))
+#define INDEX(e) (m.index_bytes == 2 ? (Size)((uint16_t *)m.index)[e] : (Size)((uint32_t *)m.index)[e])
+#define VALUE(e) (m.value_bytes == 4 ? (double)((float *)m.value)[e] : ((double *)m.value)[e])
+
+/* Keeps a loop scalar: the processor's vector gathers are slower than plain loads here. */
+#if defined(__x86_64__)
+#define SCALAR(v) __asm__("" : "+x"(v))
+#else
+#define SCALAR(v)
+#endif
+
+typedef double Four __attribute__((vector_size(32), aligned(8)));
+
+INLINE void one_forward(Matrix m, const double *x, Size stride, double *restrict near)
+{
+    for (Size column = 0; column < m.columns; column++) {
+        double factor = x[column * stride];
+        int64_t end = m.starts[column + 1];
+#pragma GCC unroll 4
+        for (int64_t e = m.starts[column]; e < end; e++) near[INDEX(e)] += VALUE(e) * factor;
+    }
+}
+
+INLINE void one_adjoint(Matrix m, double *restrict x, Size stride, const double *near)
+{
+    for (Size column = 0; column < m.columns; column++) {
+        int64_t e = m.starts[column], end = m.starts[column + 1];
+        double a = 0, b = 0, c = 0, d = 0;
+        for (; e + 4 <= end; e += 4) {
+            a += VALUE(e) * near[INDEX(e)];
+            b += VALUE(e + 1) * near[INDEX(e + 1)];
+            c += VALUE(e + 2) * near[INDEX(e + 2)];
+            d += VALUE(e + 3) * near[INDEX(e + 3)];
+            SCALAR(a);
+        }
+        for (; e < end; e++) {
+            a += VALUE(e) * near[INDEX(e)];
+            SCALAR(a);
+        }
+        x[column * stride] = (a + b) + (c + d);
+    }
+}
+
+INLINE void many_forward(Matrix m, const double *x, Size stride, Size used, Four *restrict near, int fours)
+{
+    double padded[16] = {0};
+    for (Size column = 0; column < m.columns; column++) {
+        int64_t e = m.starts[column], end = m.starts[column + 1];
+        if (e == end) continue;
+        const double *row = x + column * stride;
+        /* Numbers past `used` may belong to the next row, and are never read back from near. */
+        if ((m.columns - 1 - column) * stride + used < 4 * fours) row = memcpy(padded, row, used * 8);
+        Four factor[4];
+        for (int q = 0; q < fours; q++) factor[q] = ((const Four *)row)[q];
+        for (; e < end; e++) {
+            Four *target = near + INDEX(e) * fours;
+            double value = VALUE(e);
+            for (int q = 0; q < fours; q++) target[q] += value * factor[q];
+        }
+    }
+}
+
+INLINE void many_adjoint(Matrix m, double *restrict x, Size stride, Size used, const Four *near, int fours)
+{
+    for (Size column = 0; column < m.columns; column++) {
+        int64_t e = m.starts[column], end = m.starts[column + 1];
+        Four even[4] = {{0}}, odd[4] = {{0}};
+        for (; e + 2 <= end; e += 2) {
+            const Four *a = near + INDEX(e) * fours, *b = near + INDEX(e + 1) * fours;
+            double first = VALUE(e), second = VALUE(e + 1);
+            for (int q = 0; q < fours; q++) even[q] += first * a[q], odd[q] += second * b[q];
+        }
+        if (e < end)
+            for (int q = 0; q < fours; q++) even[q] += VALUE(e) * near[INDEX(e) * fours + q];
+        double *row = x + column * stride;
+        for (int q = 0; q < fours; q++) {
+            Four sum = even[q] + odd[q];
+            if (4 * q + 4 <= used) ((Four *)row)[q] = sum;
+            else for (int i = 0; i < 3; i++) if (4 * q + i < used) row[4 * q + i] = sum[i];
+        }
+    }
+}
+
+INLINE void of_width(Matrix m, double *x, Size stride, Size used, void *near, int width, int forward)
+{
+    if (width == 1) (forward ? one_forward(m, x, stride, near) : one_adjoint(m, x, stride, near));
+    else if (forward) many_forward(m, x, stride, used, near, width / 4);
+    else many_adjoint(m, x, stride, used, near, width / 4);
+}
+
+WIDE static void product(Matrix m, double *x, Size stride, Size used, void *near, Size width, int forward)
+{
+#define CASE(i, v, w)                                                                              \
+    if (m.index_bytes == i && m.value_bytes == v && width == w)                                    \
+        return of_width((Matrix){m.starts, m.columns, m.index, m.value, i, v}, x, stride, used, near, w, forward);
+#define WIDTHS(i, v) CASE(i, v, 1) CASE(i, v, 4) CASE(i, v, 8) CASE(i, v, 16)
+    WIDTHS(2, 4) WIDTHS(2, 8) WIDTHS(4, 4) WIDTHS(4, 8)
+}
