@@ -1,6 +1,7 @@
 """Images, and a sequence of them, under a blur that is the same everywhere."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _BLURS: dict[str, Callable[[float, int], np.ndarray]] = {
     "gaussian": lambda width, seed: psfs.gaussian(width, width),
     "defocus": lambda width, seed: psfs.disc(width),
     "speckle": psfs.speckle,
+    "turbulence": lambda width, seed: psfs.turbulence(width),
 }
 
 
@@ -36,11 +38,11 @@ def build_deblur(stage: Stage) -> Scene:
     return Scene(plan, Grid(layout.shape, is_image=True), truth)
 
 
-def build_satellite(stage: Stage) -> Scene:
+def build_picture(picture: pictures.Picture, stage: Stage) -> Scene:
     layout, options = image_layout(stage), stage.options
     psf = _BLURS[options["blur"]](options["width"], options["seed"])
     plan = plan_blur(layout, psf, "reflexive")
-    return Scene(plan, Grid(layout.shape, is_image=True), pictures.drawn(pictures.satellite))
+    return Scene(plan, Grid(layout.shape, is_image=True), pictures.drawn(picture))
 
 
 def build_dynamic(stage: Stage) -> Scene:
@@ -50,6 +52,19 @@ def build_dynamic(stage: Stage) -> Scene:
     return Scene(plan, Grid(layout.shape, is_image=True), pictures.drawn(pictures.beacons))
 
 
+def _picture(summary: str, picture: pictures.Picture, blur: str, noise: float) -> Example:
+    return Example(
+        summary,
+        partial(build_picture, picture),
+        noise,
+        {"size": (256, whole(9)), "blur": (blur, one_of(*_BLURS)), "width": (4.0, _WIDTH)},
+        {
+            "sparse": {"wavelet": {"name": "haar", "levels": 3}},
+            "solver": {"method": "hybrid-flsqr"},
+        },
+    )
+
+
 DEBLUR = Example(
     "a blurred star field of any size, with no stored matrix",
     build_deblur,
@@ -57,13 +72,11 @@ DEBLUR = Example(
     {"size": (256, whole(2)), "width": (1.5, _WIDTH), "density": DENSITY},
     {"sparse": True},
 )
-SATELLITE = Example(
-    "a blurred satellite, sparse in wavelets",
-    build_satellite,
-    0.05,
-    {"size": (256, whole(9)), "blur": ("gaussian", one_of(*_BLURS)), "width": (4.0, _WIDTH)},
-    {"sparse": {"wavelet": {"name": "haar", "levels": 3}}, "solver": {"method": "hybrid-flsqr"}},
+SATELLITE = _picture(
+    "a blurred satellite, sparse in wavelets", pictures.satellite, "gaussian", 0.05
 )
+GLOW = _picture("a satellite in a faint glow, under speckle", pictures.glowing, "speckle", 0.01)
+CHART = _picture("a resolution chart, out of focus", pictures.chart, "defocus", 0.01)
 DYNAMIC = Example(
     "nine frames blurred in space and time, with a group for each pixel",
     build_dynamic,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._parallel.layout import Layout
-from .._parallel.random import uniform
+from .._parallel.random import normal, uniform
 
 # Takes one coordinate for each axis, running from −1 at its first entry to 1 at its last.
 Picture = Callable[..., np.ndarray]
@@ -86,6 +86,25 @@ def satellite(down: np.ndarray, x: np.ndarray) -> np.ndarray:
     for inside, value in layers:
         image = np.where(inside, value, image)
     return image
+
+
+def glowing(down: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The satellite in a faint glow, which leaves half of the sky exactly zero."""
+    return np.maximum(satellite(down, x), 0.02 * (1 - (x**2 + down**2) / 0.64))
+
+
+def blobs(seed: int) -> Picture:
+    """The crests of smooth random waves, which cover about a tenth of the image."""
+    across, up = 8 * normal(np.arange(128).reshape(2, 64), seed)
+    phases = 2 * np.pi * uniform(np.arange(64), seed + 1)
+
+    def picture(down: np.ndarray, x: np.ndarray) -> np.ndarray:
+        waves = sum(
+            np.cos(a * x + b * down + c) for a, b, c in zip(across, up, phases, strict=True)
+        )
+        return np.maximum(waves / 32**0.5 - 1.28, 0.0)
+
+    return picture
 
 
 def chart(down: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -23,6 +23,18 @@ def disc(radius: float) -> np.ndarray:
     return _unit(1.0 * (np.hypot(*_offsets(int(radius))) <= radius))
 
 
+def turbulence(width: float) -> np.ndarray:
+    """A long exposure through the atmosphere: Moffat's profile, whose wings fall off as r⁻³."""
+    radius = np.hypot(*_offsets(int(np.ceil(12 * width))))
+    return _unit((1 + (radius / width) ** 2) ** -1.5)
+
+
+def cored(long: float, short: float, degrees: float) -> np.ndarray:
+    """A telescope with flawed optics: a sharp elliptical core with 15% of the light, on a halo."""
+    halo, core = gaussian(6.0, 6.0), gaussian(long, short, degrees)
+    return 0.85 * halo + 0.15 * np.pad(core, (len(halo) - len(core)) // 2)
+
+
 def speckle(width: float, seed: int) -> np.ndarray:
     """A short exposure through turbulence: a round pupil behind a Kolmogorov phase screen, whose
     slopes scatter the light by about `width` pixels."""

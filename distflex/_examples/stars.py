@@ -1,7 +1,8 @@
 """A star field through a lens whose blur changes across the image."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .._operators.model import Model, ModelPlan
 from .._parallel.layout import Layout
 from .deblurring import DENSITY, image_layout
 from .pictures import star_field
-from .psfs import gaussian
+from .psfs import cored, gaussian
 from .scene import Example, Scene, Stage
 
 # The Gaussian at each corner, in reading order: two widths, and the longer one's direction.
@@ -48,9 +49,9 @@ class VaryingBlur:
             yield blur, np.outer(down, across).ravel()
 
 
-def build(stage: Stage) -> Scene:
+def build(psf: Callable[[float, float, float], np.ndarray], stage: Stage) -> Scene:
     layout = image_layout(stage)
-    corners = [plan_blur(layout, gaussian(*corner), "zero") for corner in _CORNERS]
+    corners = [plan_blur(layout, psf(*corner), "zero") for corner in _CORNERS]
     plan = ModelPlan(
         layout,
         layout,
@@ -65,8 +66,15 @@ def build(stage: Stage) -> Scene:
 
 STARS = Example(
     "a star field under a spatially varying blur",
-    build,
+    partial(build, gaussian),
     0.01,
     {"size": (256, whole(2)), "density": DENSITY},
+    {"sparse": True},
+)
+CLUSTER = Example(
+    "a star field through a telescope: a sharp core that varies, on a wide halo",
+    partial(build, lambda long, short, degrees: cored(0.4 * long, 0.4 * short, degrees)),
+    0.01,
+    STARS.options,
     {"sparse": True},
 )
