@@ -33,6 +33,7 @@ class Diagonal:
     """With y = Xu, the problem is  min ‖s∘u − f‖² + rest + λ‖u + q‖².
 
     `misfit` gives ‖b − Ax‖ from y where that is not the norm being fitted, as in LSMR.
+    `variance` is that of the noise in the norm being fitted, or a bound on it.
     """
 
     X: np.ndarray
@@ -42,6 +43,7 @@ class Diagonal:
     rest: float
     rows: int
     misfit: Callable[[np.ndarray], float] | None = None
+    variance: float = 1.0
 
     @classmethod
     def of(

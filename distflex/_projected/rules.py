@@ -85,9 +85,9 @@ def wgcv(problem: Projected, evidence: Evidence) -> float:
 
 
 def upre(problem: Projected, evidence: Evidence) -> float:
-    """The λ that minimises ‖My − c‖² + 2·trace."""
+    """The λ that minimises ‖My − c‖² + 2·variance·trace."""
     form = problem.diagonal
-    return _minimise(lambda lam: form.fit(lam) + 2 * form.trace(lam), form.span)
+    return _minimise(lambda lam: form.fit(lam) + 2 * form.variance * form.trace(lam), form.span)
 
 
 def optimal(problem: Projected, evidence: Evidence) -> float:
@@ -114,9 +114,16 @@ RULES: dict[str, Callable[[Projected, Evidence], float]] = {
 
 
 def _weighted_gcv(form: Diagonal, omega: float) -> float:
-    return _minimise(
-        lambda lam: form.fit(lam) / (form.rows - omega * form.trace(lam)) ** 2, form.span
-    )
+    """With ω > 1 the denominator can pass through zero, and only the λ above that pole count."""
+
+    def free(lam: Any) -> Any:
+        return form.rows - omega * form.trace(lam)
+
+    low, high = form.span
+    if omega > 1 and free(low) <= 0 < free(high):
+        pole = brentq(lambda log: free(math.exp(log)), math.log(low), math.log(high))
+        low = 1.001 * math.exp(pole)
+    return _minimise(lambda lam: form.fit(lam) / free(lam) ** 2, (low, high))
 
 
 def _slope(function: Callable[[Any], Any], log: float) -> float:

@@ -31,11 +31,16 @@ def _lambda(space: Space) -> bool:
 
 
 def _gcv(space: Space) -> bool:
-    """Equation (3.20) of Chung and Palmer: flat, or above its minimum three times running."""
+    """Equation (3.20) of Chung and Palmer: flat, or above its minimum three times running.
+
+    As in the authors' code, flatness is measured against the first score. That alone would also
+    stop a run that is fitting exact data, whose score is small but still falls geometrically.
+    """
     scores = space.state.history.get("gcv", [])
     if len(scores) < 4:
         return False
-    flat = abs(scores[-1] - scores[-2]) <= GCV_FLAT * scores[-1]
+    flat = abs(scores[-1] - scores[-2]) <= GCV_FLAT * scores[0]
+    flat = flat and scores[len(scores) // 2 - 1] <= 100 * scores[-1]
     return flat or min(scores[-3:]) > min(scores[:-3])
 
 

@@ -33,6 +33,8 @@ def projected(name, rule, k=12, **solver):
         y = inverse @ parts["d"]
         x = parts["Z"] @ y
         fit, trace = np.sum((K @ y - parts["d"]) ** 2), np.trace(inverse @ K)
+        if "lsmr" in name and rule == "upre":
+            fit /= np.linalg.norm(A, 2) ** 2  # The paper's (3.12), in the units where ‖A‖ = 1.
         return fit, trace, np.linalg.norm(b - A @ x), np.linalg.norm(x - truth)
 
     return chosen, at
@@ -57,6 +59,21 @@ def test_a_rule_picks_what_a_scan_picks(name, rule):
     assert SCORES[rule](*at(chosen[-1])) <= scores[best] * (1 + 1e-6)
     if min(scores[0], scores[-1]) > 1.001 * scores[best]:  # Else any λ beyond one end is as good.
         assert SCAN[best] / STEP <= chosen[-1] <= SCAN[best] * STEP
+
+
+@pytest.mark.parametrize("name", ["hybrid-lsqr", "hybrid-lsmr", "irw-flsqr"])
+def test_a_gcv_weight_above_one_searches_above_the_pole(name):
+    chosen, at = projected(name, "wgcv", k=24, gcv_weight=1.2)
+    fit, trace = np.array([at(lam)[:2] for lam in SCAN]).T
+    assert trace.max() > 25 / 1.2
+    best = SCAN[np.argmin(np.where(1.2 * trace < 25, fit / (25 - 1.2 * trace) ** 2, np.inf))]
+    assert best / STEP <= chosen[-1] <= best * STEP
+
+
+def test_upre_for_hybrid_lsmr_does_not_depend_on_units():
+    A, b, _, sigma = dense.sparse_problem(70, 70, seed=5, noise=0.05, decay=2)
+    given = {"sigma": sigma, "method": "hybrid-lsmr", "smooth": {"alpha": "upre"}}
+    assert distance(1e4 * solve(1e4 * A, b, **given).solution, solve(A, b, **given).solution) < 1e-7
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -73,6 +73,9 @@ class Projection:
         T = self.process.triangle.T
         form = Diagonal.of(T @ M, T @ c, inverse, d)
         form.misfit = self._misfit
+        if self.settings.rule == "upre":
+            # Chung and Palmer's (3.12) takes the noise in Aᵀb to be that in b, so ‖A‖ = 1 there.
+            form.variance = float(np.linalg.norm(T, 2)) ** 2
         return form
 
     def _sparse_penalty(self) -> tuple[np.ndarray, np.ndarray | None]:
