@@ -65,6 +65,7 @@ def krylov(
     family = name.split("-")[0]
     reweighted = family in ("irw", "ir", "cir", "irn")
     flexible = reweighted or "fls" in name or "fgmres" in name
+    power = terms.pop("power", 2 if reweighted and "gmres" not in name else 1)
     Q = np.eye(n) if Q is None else Q
     x = x0 = np.zeros(n)
     w2, U, V, Z, iterates = np.ones(n), [b / np.linalg.norm(b)], [], [], []
@@ -72,7 +73,6 @@ def krylov(
         opens = family == "cir" and not V and len(iterates) >= plain
         u = orthonormal(b - A @ x, []) if opens else U[-1]
         V.append(u if "gmres" in name else orthonormal(A.T @ u, V, Q))
-        power = 2 if reweighted and "gmres" not in name else 1
         Z.append(V[-1] / w2 ** (power / 2) if flexible else Q @ V[-1])
         U.append(orthonormal(A @ Z[-1], U))
         basis = np.array(Z).T
@@ -89,8 +89,9 @@ def krylov(
         if bases is not None:
             bases.update(K=K, d=d, L=L, e=e, Z=basis, x0=x0)
         x = x0 + basis @ damped(K, d, L, e, now)
-        iterates.append(x)
         full = family in ("ir", "cir", "irn") and len(Z) == cycle
+        inner = family == "irn" and not full and len(iterates) >= cycle
+        iterates.append(iterates[-1] if inner else x)
         if flexible and (family != "irn" or full):
             w2 = penalty(x, smoothing, **terms)[1]
         if full:
@@ -101,17 +102,17 @@ def krylov(
     return iterates
 
 
-def decomposed(A, b, Q, iterations, alpha, lam, tau, **terms):
-    """The smooth and sparse parts from hybrid-sd."""
+def decomposed(A, b, Q, iterations, alpha, lam, tau, gain=1.0, **terms):
+    """The smooth and sparse parts from hybrid-sd. `gain` multiplies the sparse columns."""
     w2, U, V, Z = np.ones(len(Q)), [b / np.linalg.norm(b)], [], []
-    for _ in range(iterations):
+    for smoothing, factor in zip(np.full(iterations, tau), np.full(iterations, gain), strict=True):
         V.append(orthonormal(A.T @ U[-1], V, Q))
-        Z.append(V[-1] / np.sqrt(w2))
+        Z.append(factor * V[-1] / np.sqrt(w2))
         U.append(orthonormal(A @ (Q @ V[-1] + Z[-1]), U))
         smooth, sparse = Q @ np.array(V).T, np.array(Z).T
         L = np.vstack([np.sqrt(alpha) * np.eye(len(Z)), np.sqrt(lam) * sparse])
         y = damped(A @ (smooth + sparse), b, L, np.zeros(len(L)), 1.0)
-        w2 = penalty(sparse @ y, tau, **terms)[1]
+        w2 = penalty(sparse @ y, smoothing, **terms)[1]
     return smooth @ y, sparse @ y
 
 

@@ -24,7 +24,7 @@ def run(name, A, b, iterations, lam=0.05, tau=1e-2, cycle=None, terms=(), **more
         more["sparse"] = {"lambda": lam, "tau": tau, **dict(terms)}
     elif method.takes_smooth:
         more["smooth"] = {"alpha": lam, **more.get("smooth", {})}
-    solver = {"stop_early": False, "max_basis": cycle}
+    solver = {"stop_early": False, "max_basis": cycle} | more.pop("solver", {})
     return solve(A, b, method=name, max_iterations=iterations, solver=solver, **more)
 
 
@@ -41,6 +41,19 @@ def test_matches_dense_code_across_restarts(name, shape):
     result = run(name, A, b, 14, cycle=5)
     assert distance(result.solution, expected) < 1e-9
     assert result.history["residual_norm"][-1] == pytest.approx(np.linalg.norm(b - A @ expected))
+
+
+@pytest.mark.parametrize("name", ["irn-lsqr", "irn-gmres"])
+def test_irn_in_mid_cycle_reports_its_last_whole_cycle(name):
+    A, b, truth, sigma = dense.sparse_problem(50, 50, noise=0.1)
+    whole, later = (
+        run(name, A, b, k, "discrepancy", cycle=8, sigma=sigma, truth=truth) for k in (8, 10)
+    )
+    assert np.array_equal(later.solution, whole.solution)
+    assert whole.summary["lambda"] > 0
+    for key in ("lambda", "chi2", "error"):
+        assert later.summary[key] == whole.summary[key]
+    assert later.summary["products"] > whole.summary["products"]
 
 
 OVERLAPPING = [np.arange(first, first + 6) for first in range(0, 43, 3)]
@@ -102,6 +115,20 @@ def test_hybrid_sd_matches_dense_code(grouped):
     assert distance(result.smooth, smooth) < 1e-9
     assert distance(result.sparse, sparse) < 1e-9
     assert distance(result.solution, smooth + sparse) < 1e-9
+
+
+def test_hybrid_sd_without_tau_is_the_papers_method_in_the_priors_units():
+    """With Q = 4I, and a first iterate that peaks at `size`, the column is 4·W⁻¹v/√size."""
+    case = dense.Fluxes()
+    A, b = case.A / case.sigma, case.b / case.sigma
+    v = A.T @ b
+    size = np.abs(v).max() * np.linalg.norm(b) / np.linalg.norm(A @ v)
+    given = {"smooth": {"sigma": 2.0}, "sigma": case.sigma}
+    result = run("hybrid-sd", case.A, case.b, 8, 0.4, None, **given)
+    gains, taus = [4.0] + 7 * [4 / np.sqrt(size)], result.history["tau"]
+    smooth, sparse = dense.decomposed(A, b, 4 * np.eye(len(v)), 8, 1.0, 0.4, taus, gains)
+    assert distance(result.smooth, smooth) < 1e-9
+    assert distance(result.sparse, sparse) < 1e-9
 
 
 @pytest.mark.parametrize("file", ["rect", "square"])

@@ -19,6 +19,7 @@ class Cycle:
     M: np.ndarray = empty(1, 0)
     c: np.ndarray = empty(0)
     y: np.ndarray = empty(0)
+    lambdas: np.ndarray = empty(0)  # the last three values of λ in this cycle
     offset: int = 0  # 1 when the first row of Z is x₀, whose coefficient is held at 1
     cycle_start: int = 0  # the iteration after which this cycle began
     full: bool = False  # Z spans all the unknowns, so only the weights still change.

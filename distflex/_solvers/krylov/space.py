@@ -1,11 +1,13 @@
 """The search space of the published methods:  AZ = UM,  b − Ax₀ = Uc,  x = x₀ + Zy."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from ..._kernels import kernels
 from ..._parallel.basis import Basis
+from ..._parallel.random import noise
 from ..problem import Problem, Settings
 from ..space import Space, ratio, require_finite
 from ..stopping import lambda_settled
@@ -98,15 +100,21 @@ class KrylovSpace(Space):
         self.exhausted = self._stuck and (self.method.penalty != "WZy" or self.state.scale == 0)
 
     def project(self) -> np.ndarray:
-        state = self.state
+        state, cycle = self.state, self.cycle
+        # A checkpoint of format 1 has the cycle's values of λ only in its history.
+        earlier = list(cycle.lambdas) or state.history.get("lambda", [])[cycle.cycle_start :]
         with self.team.clock("projected"):
-            found = self._projection.solve(state.lam, state.alpha)
+            found = self._projection.solve(earlier[-1] if earlier else state.lam, state.alpha)
         state.lam, state.alpha, state.residual = found.lam, found.alpha, found.residual
-        self.cycle.y, self._smooth_norm = found.y, found.smooth_norm
+        cycle.y, self._smooth_norm = found.y, found.smooth_norm
+        cycle.lambdas = np.append(earlier[-2:], found.lam)
         return found.y
 
     def update(self, y: np.ndarray) -> None:
         state, work, sparse = self.state, self._work, 0.0
+        if self._is_inner():
+            self._repeat_record()
+            return
         if self.method.takes_sparse:
             self.Z.combine(np.append(np.ones(self.cycle.offset), y), work)
         else:
@@ -147,13 +155,13 @@ class KrylovSpace(Space):
         return 1 / (self.state.lam * self.weights)
 
     def proposals(self) -> dict[str, float]:
-        due = self._stuck
-        if self.method.restart != "never":
-            cycle = self.state.history["lambda"][self.cycle.cycle_start :]
-            due = due or self.columns >= self.settings.max_basis
-            due = due or (bool(self.settings.rule) and lambda_settled(cycle))
         deficient = self.process.dependent or not self.cycle.M[:, -1].any()
-        return {"peak": self.peak, "due": due, "stuck": self._stuck, "deficient": deficient}
+        return {
+            "peak": self.peak,
+            "due": self._is_due(),
+            "stuck": self._stuck,
+            "deficient": deficient,
+        }
 
     def restart(self, agreed: Mapping[str, float]) -> None:
         """Begin a new cycle if one is due.
@@ -180,6 +188,31 @@ class KrylovSpace(Space):
         else:
             self._open(restarts.correct(self.U, self.cycle))
 
+    def _is_due(self) -> bool:
+        """Whether this rank would end the cycle here."""
+        if self._stuck or self.method.restart == "never":
+            return self._stuck
+        settled = bool(self.settings.rule) and lambda_settled(list(self.cycle.lambdas))
+        return settled or self.columns >= self.settings.max_basis
+
+    def _is_inner(self) -> bool:
+        """IRN builds each cycle from nothing, so its iterate is that of the last whole cycle."""
+        if self.method.restart != "reweight":
+            return False
+        return not self.team.any(self._is_due()) and self.cycle.cycle_start > 0
+
+    def _repeat_record(self) -> None:
+        state, row = self.state, self.cycle.cycle_start - 1
+        self.x[:], self.peak = self.last_cycle, state.scale
+        for values in state.history.values():
+            if len(values) == state.iteration - 1:
+                values.append(values[row])
+        state.history["products"][-1] = self.A.products
+        state.lam, state.residual = (
+            state.history["lambda"][row],
+            state.history["residual_norm"][row],
+        )
+
     def _source(self) -> np.ndarray:
         """The vector of data that the next v comes from, which is usually the newest u.
 
@@ -204,9 +237,22 @@ class KrylovSpace(Space):
             return self.problem.synthesis(z)
         if self.settings.tau is None:
             # The smooth and sparse columns share a coefficient, so their relative size must not
-            # depend on the units.
-            z *= ratio(*self.team.sum([smooth @ smooth, z @ z]))
+            # depend on the units. This is the paper's column in the units where Q has variance 1
+            # and the first iterate peaks at 1.
+            z *= self._prior_variance * self._typical_weight() ** (self.method.power / 2)
         return smooth + self.problem.synthesis(z)
+
+    @cached_property
+    def _prior_variance(self) -> float:
+        """The mean of Q's diagonal, from a vector of random signs."""
+        signs = noise(self.A.unknowns, seed=5, signs=True)
+        return self.team.dot(signs, self.problem.Q(signs)) / self.A.unknowns.size
+
+    def _typical_weight(self) -> float:
+        """W² for an entry of the size that x was first found to have, and 1 until then."""
+        assert self.problem.penalty is not None
+        size = self.smoothing.first_scale
+        return self.problem.penalty.typical_weight(size) if size else 1.0
 
     def _find_scale(self) -> None:
         """Take the size of x from the first column. W = I depends on units, so unless τ is given,
@@ -215,11 +261,11 @@ class KrylovSpace(Space):
         column = self.cycle.M[:, -1]
         if not column.any():
             return
-        size = self.team.peak(z) * np.linalg.norm(self.cycle.c) / np.linalg.norm(column)
+        peak = self.team.peak(z + self.process.QV.rows[-1] if self.has_smooth else z)
+        size = peak * np.linalg.norm(self.cycle.c) / np.linalg.norm(column)
         state.scale = self.smoothing.first_scale = float(size)
         if self.settings.tau is None and not self.has_smooth:
-            assert self.problem.penalty is not None
-            self.weights[:] = weight = self.problem.penalty.typical_weight(size)
+            self.weights[:] = weight = self._typical_weight()
             for array in (z, column):
                 array *= weight ** (-self.method.power / 2)
 
@@ -240,6 +286,7 @@ class KrylovSpace(Space):
         cycle, columns = self.cycle, opening.M.shape[1]
         cycle.M, cycle.c, cycle.y = opening.M, opening.c, np.ones(columns)
         cycle.offset, cycle.cycle_start = int(opening.offset), self.state.iteration
+        cycle.lambdas = np.zeros(0)
         self.process.clear()
         if self.method.takes_sparse:
             self.Z.count = 0
