@@ -14,7 +14,7 @@ from .._operators.model import Model
 from .._parallel.layout import Field
 from .._parallel.random import noise
 from .._parallel.team import Team
-from . import atmosphere, ct, deblurring, signals, stars, superresolution
+from . import atmosphere, blobs, ct, deblurring, signals, stars, superresolution
 from .scene import Example, Scene, Stage
 
 EXAMPLES: dict[str, Example] = {
@@ -24,9 +24,13 @@ EXAMPLES: dict[str, Example] = {
     "spectrum": signals.SPECTRUM,
     "heat": signals.HEAT,
     "stars": stars.STARS,
+    "star-cluster": stars.CLUSTER,
     "satellite": deblurring.SATELLITE,
+    "satellite-glow": deblurring.GLOW,
+    "chart": deblurring.CHART,
     "ct": ct.UNDERSAMPLED,
     "ct-noisy": ct.NOISY,
+    "ct-blobs": blobs.BLOBS,
     "dynamic": deblurring.DYNAMIC,
     "superresolution": superresolution.SUPERRESOLUTION,
     "deblur": deblurring.DEBLUR,

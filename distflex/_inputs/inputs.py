@@ -129,6 +129,7 @@ def _identify(found: Survey, data: Observations, model: Any) -> dict[str, Any]:
         "solver.max_basis": settings.max_basis,
         "solver.eta": None if settings.guarded else settings.eta,
         "solver.gcv_weight": settings.gcv_weight,
+        "solver.weight_power": job["solver.weight_power"],
         "solver.start": found.guess and found.guess.checksum(),
     }
     # Computed values differ by rounding with the rank count, so name their recipe instead.

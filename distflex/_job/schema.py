@@ -61,6 +61,7 @@ KEYS: dict[str, v.Parser] = {
     "solver.stop_rules": v.list_of(v.one_of(*STOP_RULES)),
     "solver.tolerance": v.positive,
     "solver.gcv_weight": v.positive,
+    "solver.weight_power": v.whole(1, 2),
     "solver.start": v.array(),
     "output.directory": v.text,
     "output.truth": v.array(),
