@@ -112,9 +112,6 @@ class KrylovSpace(Space):
 
     def update(self, y: np.ndarray) -> None:
         state, work, sparse = self.state, self._work, 0.0
-        if self._is_inner():
-            self._repeat_record()
-            return
         if self.method.takes_sparse:
             self.Z.combine(np.append(np.ones(self.cycle.offset), y), work)
         else:
@@ -127,7 +124,13 @@ class KrylovSpace(Space):
             moved = float(np.sum((self.x - self.last_cycle) ** 2))
         if self.method.takes_sparse:
             sparse = self._weigh(work if self.method.restart == "reweight" else self.weights)
-        sums = self.team.sums(moved=moved, size=size, sparse=sparse, error=self.local_error())
+        error = self.local_error()
+        sums = self.team.sums(
+            moved=moved, size=size, sparse=sparse, error=error, due=self._is_due()
+        )
+        if self.method.restart == "reweight" and self.cycle.cycle_start and not sums["due"]:
+            self._keep_last_cycle()
+            return
         step = ratio(sums["moved"], sums["size"])
         self.conclude(step, self._smooth_norm, sums["sparse"], sums["error"])
         if "sparsity" in self.settings.stop_rules:
@@ -195,13 +198,8 @@ class KrylovSpace(Space):
         settled = bool(self.settings.rule) and lambda_settled(list(self.cycle.lambdas))
         return settled or self.columns >= self.settings.max_basis
 
-    def _is_inner(self) -> bool:
+    def _keep_last_cycle(self) -> None:
         """IRN builds each cycle from nothing, so its iterate is that of the last whole cycle."""
-        if self.method.restart != "reweight":
-            return False
-        return not self.team.any(self._is_due()) and self.cycle.cycle_start > 0
-
-    def _repeat_record(self) -> None:
         state, row = self.state, self.cycle.cycle_start - 1
         self.x[:], self.peak = self.last_cycle, state.scale
         for values in state.history.values():
