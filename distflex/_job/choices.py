@@ -1,5 +1,6 @@
 """The method and settings that a job asks for, with the defaults filled in. No file is read."""
 
+from dataclasses import replace
 from typing import Any
 
 from .._solvers.lo_cir.smooth_part import default_columns
@@ -50,9 +51,11 @@ def choose_settings(
     rules = job.get("solver.stop_rules", default_rules(method, rule, noise_known))
     _check_rules(job, name, rules, noise_known)
     local = method.process == "gradient"
-    weight = job["solver.gcv_weight"]
-    if weight is not None and weight > 1 and not local:
-        raise job.error(f'solver.gcv_weight is {weight}, but must be at most 1 for "{name}".')
+    if job["solver.weight_power"] is not None:
+        if method.takes_sparse and method.process in ("golub-kahan", "arnoldi"):
+            method = replace(method, power=job["solver.weight_power"])
+        else:
+            notes.append(f"solver.weight_power has no effect: {name} has no flexible basis.")
     restarted = method.restart != "never" and (alpha is not None or not local)
     if job["solver.max_basis"] is not None and not restarted:
         kept = "three" if local else "all its"
@@ -67,7 +70,7 @@ def choose_settings(
         lam=lam,
         alpha=alpha,
         tau=job["sparse.tau"],
-        gcv_weight=weight,
+        gcv_weight=job["solver.gcv_weight"],
         eta=job.get("solver.eta", 1.01),
         max_iterations=job.get("solver.max_iterations", _default_cap(name, observations, unknowns)),
         max_basis=job.get("solver.max_basis", columns) if restarted else 0,
