@@ -110,8 +110,9 @@ def _parameters(
     automatic = "discrepancy" if noise_known else "gcv" if local else "wgcv"
     lam = alpha = None
     if _has_smooth(job, method):
-        alpha = job.get("smooth.alpha", automatic if job["smooth.sigma"] is None else 1.0)
-        if not noise_known and job["smooth.sigma"] is not None and job["smooth.alpha"] is None:
+        is_sized = job["smooth.sigma"] is not None or job["smooth.relative_sigma"] is not None
+        alpha = job.get("smooth.alpha", 1.0 if is_sized else automatic)
+        if not noise_known and is_sized and job["smooth.alpha"] is None:
             notes.append(
                 "No data.sigma was given, so the prior is weighed as if the noise were 1, in the "
                 'data\'s units. Set data.sigma, or smooth.alpha = "wgcv".'
