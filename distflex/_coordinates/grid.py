@@ -2,20 +2,37 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+from .lattice import Lattice, lattice_under
+from .periods import spans_of
 
 
 @dataclass(frozen=True)
 class Cells:
     lat: np.ndarray
     lon: np.ndarray
-    area: np.ndarray
+    area: np.ndarray  # the cells' weights in a mean
     lattice: tuple[int, ...] = ()  # the shape that they fill in C order, for a labelled model
+    square_metres: float | None = None  # in one unit of `area`, if that is known
 
     @classmethod
     def at(cls, lat: np.ndarray, lon: np.ndarray, lattice: tuple[int, ...] = ()) -> "Cells":
-        return cls(lat, lon, np.cos(np.radians(lat)), lattice)
+        """The area is cos(lat), unless the cells fill a lattice that is uneven."""
+        area, found = np.cos(np.radians(lat)), lattice_under(lat, lon)
+        if found is None:
+            return cls(lat, lon, area, lattice)
+        true = found[0].areas.ravel()[found[1]]
+        unit = float(true.sum() / area.sum())
+        even = np.allclose(true, unit * area, rtol=2e-3, atol=0)
+        return cls(lat, lon, area if even else true / unit, lattice, unit)
+
+    @classmethod
+    def filling(cls, lattice: Lattice) -> "Cells":
+        lat, lon = np.meshgrid(lattice.lat.centres, lattice.lon.centres, indexing="ij")
+        return cls(lat.ravel(), lon.ravel(), lattice.areas.ravel(), lattice.shape, 1.0)
 
     def __len__(self) -> int:
         return len(self.lat)
@@ -29,6 +46,9 @@ class Grid:
     cells: Cells | None = None
     is_image: bool = False
     dates: np.ndarray | None = None  # of the time steps, in hours since 1970
+    # A grid that was made from footprints knows its lattice, and the edges of its time steps.
+    lattice: Lattice | None = None
+    edges: np.ndarray | None = None
 
     @property
     def axis(self) -> int:
@@ -38,3 +58,19 @@ class Grid:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @cached_property
+    def spans(self) -> np.ndarray | None:
+        """The start and end of each time step, if they are known."""
+        if self.edges is not None:
+            return np.column_stack([self.edges[:-1], self.edges[1:]])
+        if self.dates is None or not 1 < len(np.unique(self.dates)) == len(self.dates):
+            return None
+        return spans_of(self.dates)
+
+    @cached_property
+    def on_lattice(self) -> tuple[Lattice, np.ndarray] | None:
+        """The lattice that the cells lie on, and each one's number in it."""
+        if self.lattice is not None:
+            return self.lattice, np.arange(self.shape[1])
+        return None if self.cells is None else lattice_under(self.cells.lat, self.cells.lon)

@@ -1,0 +1,1 @@
+"""Sites, their footprints and observations, the background, and gases."""

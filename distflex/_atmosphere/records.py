@@ -1,0 +1,174 @@
+"""A file of dated observations: its values, less those that are flagged or missing."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._coordinates.dates import table_dates
+from .._errors import InputError
+from .._readers import column_key, read_table, split_spec
+from . import netcdf
+from .gases import MOLAR_MASSES, plain_name
+from .missing import mark_note, marks_in
+from .netcdf import attribute, find
+
+_FLAGS = ("qcflag", "analysis_flag", "status_flag", "quality_flag", "qc_flag", "flag", "qc")
+_SITES = ("site", "site_code", "sample_site_code", "station")
+_GOOD_WORDS = ("good", "ok", "valid", "unflagged")
+_BAD_WORDS = ("bad", "invalid", "flagged", "rejected")
+
+
+@dataclass(frozen=True)
+class Record:
+    name: str  # FILE:VARIABLE
+    units: str | None
+    times: np.ndarray
+    values: np.ndarray  # NaN where one is missing or flagged
+    flagged: np.ndarray
+    positions: np.ndarray  # a (lat, lon) row for each, which may be NaN
+    notes: list[str]
+
+
+def read_record(spec: str, site: str, gas: str | None, missing: float | None) -> Record:
+    """Without a NAME in `spec`, the gas names the variable or column."""
+    read = _from_netcdf if netcdf.is_netcdf(spec) else _from_table
+    name, units, times, values, positions, flagged, sites, notes = read(spec, gas)
+    if np.isinf(values).any():
+        raise InputError(f"{name} holds infinity. Write NaN for a missing value.")
+    wanted = np.isfinite(times)
+    if sites is not None and len(set(sites)) > 1:
+        wanted &= np.array([other.casefold() == site.casefold() for other in sites])
+        if not wanted.any():
+            raise InputError(
+                f"{name} has several sites ({', '.join(sorted(set(sites))[:10])}), but none is "
+                f"called {site}. Name the job's site after one, or give each a file of its own."
+            )
+    gaps, marks = marks_in(values, missing)
+    values = np.where(gaps | flagged, np.nan, values)
+    notes = [*notes, *(mark_note(name, mark) for mark in marks)]
+    return Record(
+        name, units, times[wanted], values[wanted], flagged[wanted], positions[wanted], notes
+    )
+
+
+def _from_netcdf(spec: str, gas: str | None) -> tuple[Any, ...]:
+    with netcdf.opened(spec) as (file, name):
+        path = file.filepath()
+        variable = file.variables[name or _choose(list(file.variables), gas, path)]
+        if plain_name(variable.name) != gas:
+            stated = attribute(file, "species") or attribute(file, "dataset_parameter")
+            _require_gas(stated, gas, path)
+        along = variable.dimensions[:1]
+        dated = [
+            other
+            for other in file.variables.values()
+            if other.dimensions == along and " since " in attribute(other, "units").lower()
+        ]
+        if not dated or variable.size != variable.shape[0]:
+            raise InputError(
+                f"{path}: {variable.name} is not a series with dates. It needs one axis, and a "
+                'variable along that with units such as "seconds since 1970-01-01".'
+            )
+        time = next((other for other in dated if other.name.lower() == "time"), dated[0])
+
+        def beside(*names: str) -> Any:
+            found = find(file, *names)
+            return found if found is not None and found.dimensions[:1] == along else None
+
+        positions = np.full((variable.size, 2), np.nan)
+        for column, long in enumerate(("latitude", "longitude")):
+            if (found := beside(long[:3], long)) is not None:
+                positions[:, column] = netcdf.numbers(found)
+            elif stated := attribute(file, f"station_{long}") or attribute(file, f"site_{long}"):
+                positions[:, column] = float(stated) if _is_number(stated) else np.nan
+        flagged = np.zeros(variable.size, bool)
+        flag = beside(*(f"{variable.name}_{ending}" for ending in _FLAGS), *_FLAGS)
+        if flag is not None:
+            codes = np.ravel(getattr(flag, "flag_values", [])).tolist()
+            words = zip(codes, attribute(flag, "flag_meanings").lower().split(), strict=False)
+            good = [code for code, word in words if word.split("_")[0] in _GOOD_WORDS]
+            if good and np.dtype(flag.dtype).kind in "iuf":
+                flagged = ~np.isin(netcdf.numbers(flag), good)
+            else:
+                flagged = _flagged(netcdf.texts(flag), f"{path}:{flag.name}")
+        sites = beside(*_SITES)
+        return (
+            f"{path}:{variable.name}",
+            attribute(variable, "units") or None,
+            *(netcdf.dates(file, time), netcdf.numbers(variable).astype(float).ravel()),
+            *(positions, flagged, None if sites is None else netcdf.texts(sites), []),
+        )
+
+
+def _from_table(spec: str, gas: str | None) -> tuple[Any, ...]:
+    path, name = split_spec(spec, Path())
+    table = read_table(path)
+    if (times := table_dates(table)) is None:
+        raise InputError(
+            f"{path} has no dates. Give it a header, and a column `time` with entries such as "
+            "2021-06-01 12:00."
+        )
+    name = name or _choose(table.names, gas, str(path))
+
+    def text(*names: str) -> list[str] | None:
+        return next((table.labels(other) for other in names if table.has(other)), None)
+
+    if len(species := set(text("parameter_formula", "species") or ())) == 1:
+        _require_gas(species.pop(), gas, str(path))
+    flags = text(*(f"{column_key(name)}_{ending}" for ending in _FLAGS), *_FLAGS)
+    flagged = np.zeros(len(times), bool) if flags is None else _flagged(flags, str(path))
+    # A CRDS record also has the instrument's measurements of its calibration tanks.
+    if table.has("port") and (kinds := text("type")):
+        flagged |= np.array(kinds) != "air"
+    positions = np.full((len(times), 2), np.nan)
+    for prefix in ("", "sample_"):
+        if table.has(f"{prefix}latitude") and table.has(f"{prefix}longitude"):
+            columns = [table.numbers(prefix + long) for long in ("latitude", "longitude")]
+            positions = np.column_stack(columns)
+    values, units = table.numbers(name), table.units(name)
+    return f"{path}:{name}", units, times, values, positions, flagged, text(*_SITES), table.notes
+
+
+def _choose(names: list[str], gas: str | None, path: str) -> str:
+    for wanted in (gas, f"x{gas}", "value", "analysisvalue", "mf"):
+        if found := [name for name in names if plain_name(column_key(name)) == wanted]:
+            return found[0]
+    raise InputError(
+        f"{path} has nothing called {gas or 'value'}. It has {', '.join(names[:30])}; set "
+        f'data.gas, or name the one to use, as in "{Path(path).name}:NAME".'
+    )
+
+
+def _require_gas(stated: str, gas: str | None, path: str) -> None:
+    if gas and plain_name(stated) in MOLAR_MASSES.keys() - {gas}:
+        raise InputError(f"{path} holds {stated}, but data.gas is {gas}. Correct one of them.")
+
+
+def _flagged(flags: list[str], name: str) -> np.ndarray:
+    """0 marks a good value among numbers. NOAA rejects a value by the first of three characters,
+    and ICOS by the letters N, K and H."""
+    distinct, places = np.unique(flags, return_inverse=True)
+    verdicts = []
+    for flag in distinct.tolist():
+        letter = re.fullmatch(r"([UORNKH])([-,].*)?", flag)
+        if _is_number(flag):
+            verdicts.append(float(flag) != 0)
+        elif letter is not None:
+            verdicts.append(letter[1] in "NKH")
+        elif flag.lower() in ("", *_GOOD_WORDS, *_BAD_WORDS):
+            verdicts.append(flag.lower() in _BAD_WORDS)
+        elif len(flag) == 3:
+            verdicts.append(flag[0] != ".")
+        else:
+            raise InputError(
+                f"{name} has the flag {flag!r}, whose meaning is not known. Write 0 for a good "
+                "value and 1 for a bad one, or rename the flag's column to use every value."
+            )
+    return np.array(verdicts, bool)[places]
+
+
+def _is_number(text: str) -> bool:
+    return re.fullmatch(r"[-+]?[0-9]+\.?[0-9]*", text) is not None
