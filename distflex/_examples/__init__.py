@@ -76,7 +76,7 @@ def generate(job: Job, team: Team, pause: Callable[[], None], notes: list[str]) 
         job.set("data.values", Field(model.data, data))
         if tells_sigma and job["data.sigma"] is None:
             job.set("data.sigma", sigma)
-        observations = read_observations(job, model.data, notes)
+        observations = read_observations(job, model.data, None, notes)
         return observations, Share(truth, model.unknowns, "the example's truth")
 
     # Generated numbers differ by rounding with the rank count, so their recipe identifies them.

@@ -10,15 +10,15 @@ from .._coordinates.dates import step_dates
 from .._coordinates.grid import Grid
 from .._job.choices import choose_settings
 from .._job.job import Job
-from .._operators.model import ModelPlan, Shell, check_adjoint
-from .._operators.noise import Noise
+from .._operators.model import Model, ModelPlan, Shell, check_adjoint
 from .._parallel.team import Team
+from .._solvers.bounded import BOUNDED
 from .._solvers.problem import Problem, Settings
 from .fields import Share, read_share
 from .kernels import step_hours
-from .labels import Regions, read_regions
 from .observations import Observations
 from .origin import Origin
+from .regions import Regions, read_regions
 from .smooth_prior import SmoothPrior
 from .sparse_prior import SparsePrior
 
@@ -47,6 +47,16 @@ class Survey:
     def has_truth(self) -> bool:
         return self.truth is not None or self.origin.has_truth
 
+    @property
+    def fitted_keys(self) -> list[str]:
+        return sorted(set(self.job.get("fit.parameters", ())))
+
+    @property
+    def account(self) -> list[str]:
+        """What was understood of each file."""
+        regions = [] if self.regions is None else self.regions.account
+        return [*self.origin.account, *self.smooth.account, *regions]
+
 
 @dataclass(frozen=True)
 class Inputs(Survey):
@@ -57,7 +67,7 @@ class Inputs(Survey):
 
 def survey(job: Job, team: Team, origin: Origin, notes: list[str]) -> Survey:
     unknowns, data, grid = origin.plan.unknowns, origin.plan.data, origin.grid
-    if grid.axis == 1:
+    if grid.axis == 1 and grid.edges is None:
         grid = replace(grid, dates=step_dates(job, grid.shape[0], grid.dates))
     settings = choose_settings(job, data.size, unknowns.size, origin.noise_known, notes)
     if origin.missing and settings.method.process == "arnoldi":
@@ -71,10 +81,15 @@ def survey(job: Job, team: Team, origin: Origin, notes: list[str]) -> Survey:
             return None
         return read_share(job[key], key, unknowns, grid, uniform=False).finite()
 
-    smooth = SmoothPrior(job, unknowns, grid, notes)
+    smooth = SmoothPrior(job, unknowns, grid, origin.units, notes)
+    if smooth.bounds is not None:
+        settings = _bounded(job, settings)
+    _check_fit(job, settings)
     sparse = SparsePrior(job, unknowns, grid, notes)
-    truth, guess, given = optional("output.truth"), optional("solver.start"), job["output.regions"]
-    regions = None if given is None else read_regions(given, unknowns, grid, notes)
+    truth, guess = optional("output.truth"), optional("solver.start")
+    regions = read_regions(job, origin.mask, unknowns, grid, notes)
+    if job["output.period"] is not None and grid.spans is None:
+        raise job.error("output.period needs dated steps. Set grid.start and grid.step_hours.")
     return Survey(job, team, notes, origin, grid, settings, smooth, sparse, truth, guess, regions)
 
 
@@ -85,7 +100,7 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
         cleanup.callback(model.close)
     observations, truth = found.origin.observe(model)
     found = replace(found, truth=found.truth or truth)
-    A = Shell(model, Noise(model.data, observations.weights()))
+    A = Shell(model, observations.noise({}))
     cleanup.callback(A.close)
     content: Any = found.plan.checksum
     if content is None:
@@ -94,12 +109,15 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
     def less_mean(share: Share) -> np.ndarray:
         return share.full() - smooth.mean.full() if smooth.has_mean else share.full()
 
-    b = A.noise.whiten(observations.signal())
-    if smooth.has_mean:
-        b -= A.forward(smooth.mean.full())
-    problem = Problem(A, b, observations.count, observations.sigma is not None, smooth.covariance())
+    b = A.noise.whiten(departures(observations, smooth, model))
+    A.products += smooth.has_mean
+    problem = Problem(
+        A, b, observations.count, observations.sigma is not None, smooth.covariance({})
+    )
     if found.settings.method.takes_sparse:
         problem.penalty, problem.transform = found.sparse.penalty()
+    if smooth.bounds is not None:
+        problem.smooth_bounds = less_mean(smooth.bounds[0]), less_mean(smooth.bounds[1])
     if found.truth is not None:
         problem.truth = less_mean(found.truth)
         problem.truth_norm = team.norm(found.truth.full()) or 1.0
@@ -107,6 +125,37 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
         problem.guess = less_mean(found.guess)
     identity = _identify(found, observations, content)
     return Inputs(**vars(found), observations=observations, problem=problem, identity=identity)
+
+
+def departures(data: Observations, smooth: SmoothPrior, model: Model) -> np.ndarray:
+    """The data less the background and the prior mean's fit, in the model's units."""
+    fit = model.data.zeros()
+    if smooth.has_mean:
+        model.forward(smooth.mean.full(), fit)
+    return data.signal() - fit
+
+
+def _bounded(job: Job, settings: Settings) -> Settings:
+    """Bounds on the smooth part have a method of their own, in the place of hybrid-lsqr."""
+    key = "smooth.lower" if job["smooth.lower"] is not None else "smooth.upper"
+    if settings.name != "hybrid-lsqr":
+        other = "[sparse]" if "sparse" in job.tables else f'solver.method "{settings.name}"'
+        raise job.error(f"{key} cannot go with {other}. Remove one of them.")
+    if settings.alpha in (0.0, "gcv", "wgcv", "upre", "optimal"):
+        raise job.error(
+            f'{key} needs a positive smooth.alpha, or "discrepancy" with data.sigma. Set one, or '
+            "give the prior's sd as smooth.sigma."
+        )
+    cap, rules = job.get("solver.max_iterations", 50_000), ("solution",) * bool(settings.stop_rules)
+    return replace(settings, name=BOUNDED, max_iterations=cap, stop_rules=rules)
+
+
+def _check_fit(job: Job, settings: Settings) -> None:
+    if job["fit.parameters"] and not (isinstance(settings.alpha, float) and settings.alpha > 0):
+        raise job.error(
+            "fit.parameters needs a smooth prior of a stated size. Set smooth.sigma or "
+            "smooth.relative_sigma, and leave smooth.alpha out."
+        )
 
 
 def _identify(found: Survey, data: Observations, model: Any) -> dict[str, Any]:
@@ -117,9 +166,8 @@ def _identify(found: Survey, data: Observations, model: Any) -> dict[str, Any]:
         "model": model,
         "grid": [*found.grid.shape, found.plan.data.size],
         "grid.step_hours": step_hours(job, found.grid) if in_time else None,
-        "data.values": data.values.checksum(),
-        "data.background": data.background.checksum(),
-        "data.sigma": data.sigma and data.sigma.checksum(),
+        **data.identity(),
+        "fit.parameters": found.fitted_keys or None,
         **found.smooth.identity(),
         **found.sparse.identity(),
         "smooth.alpha": settings.alpha,

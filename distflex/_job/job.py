@@ -32,9 +32,18 @@ class Job:
         return job
 
     def __getitem__(self, key: str) -> Any:
-        assert key in KEYS or key in FREE_TABLES, key
-        value = self._values.get(key)
-        return self._locate(key, value) if isinstance(value, FileName) else value
+        assert _listed(key) in KEYS or key in FREE_TABLES, key
+        return self._located(key, self._values.get(key))
+
+    @property
+    def sites(self) -> list[str]:
+        """Their names, in the job's order."""
+        keys = (key.removeprefix("sites.") for key in self._values if key.startswith("sites."))
+        return list(dict.fromkeys(key.rpartition(".")[0] for key in keys))
+
+    def given(self, table: str) -> list[str]:
+        """The keys that the job sets in a table."""
+        return [key for key in self._values if _under(key, table)]
 
     def get(self, key: str, default: Any) -> Any:
         return self.inherited.get(key, default) if self[key] is None else self[key]
@@ -70,22 +79,27 @@ class Job:
     def set(self, key: str, value: Any) -> None:
         """False or None removes a table, or a key that is not itself a switch."""
         free = next((table for table in FREE_TABLES if key.startswith(table + ".")), None)
+        listed = _listed(key, isinstance(value, Mapping))
         if free:
             self._values.setdefault(free, {})[key[len(free) + 1 :]] = value
-        elif key not in KEYS and key not in TABLES:
+        elif key.startswith("smooth.mean."):
+            old = self._values.get("smooth.mean")
+            sectors = (old if isinstance(old, dict) else {}) | {key.split(".", 2)[2]: value}
+            self.set("smooth.mean", {k: v for k, v in sectors.items() if v is not False} or None)
+        elif listed not in KEYS and listed not in TABLES:
             raise self._unknown(key, value)
-        elif key in TABLES and (value is True or isinstance(value, Mapping)):
+        elif listed in TABLES and (value is True or isinstance(value, Mapping)):
             self.tables.add(key)
             self.merge({} if value is True else {f"{key}.{k}": v for k, v in value.items()})
-        elif value is None or (value is False and not _is_switch(key)):
+        elif value is None or (value is False and not _is_switch(listed)):
             self.remove(key)
             return
-        elif key in TABLES:
-            inside = sorted(k[len(key) + 1 :] for k in KEYS if k.startswith(key + "."))
+        elif listed in TABLES:
+            inside = sorted(k[len(listed) + 1 :] for k in KEYS if k.startswith(listed + "."))
             raise self.error(f"{key} must be a table, with keys such as {', '.join(inside[:5])}.")
         else:
             try:
-                self._values[key] = KEYS[key](value)
+                self._values[key] = KEYS[listed](value)
             except Wrong as wrong:
                 raise self.error(f"{key} is {_shown(value)}, but must be {wrong}.") from None
         self.tables |= {table for table in TABLES if key.startswith(table + ".")}
@@ -109,6 +123,13 @@ class Job:
             table[last] = _plain(value)
         return tables
 
+    def _located(self, key: str, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(self._located(key, item) for item in value)
+        if isinstance(value, dict) and key in KEYS:
+            return {name: self._located(key, item) for name, item in value.items()}
+        return self._locate(key, value) if isinstance(value, FileName) else value
+
     def _locate(self, key: str, name: str) -> str:
         folder = os.path.expandvars(self._values.get("inputs.directory", ""))
         if "$" in folder:
@@ -127,7 +148,7 @@ class Job:
         return f"{path}:{variable}" if variable else str(path)
 
     def _unknown(self, key: str, value: Any) -> InputError:
-        table, _, last = key.rpartition(".")
+        table, _, last = _listed(key).rpartition(".")
         known = [*KEYS, *sorted(TABLES)]
         siblings = {k.rpartition(".")[2]: k for k in known if k.rpartition(".")[0] == table}
         elsewhere = [k for k in known if k.rpartition(".")[2] == last.lower()]
@@ -137,6 +158,13 @@ class Job:
         near = near or nearest(key, known)
         hint = f"Did you mean {near}?" if near else f"The keys there are {', '.join(siblings)}."
         return self.error(f"{key} is not a known key. {hint if near or siblings else 'Remove it.'}")
+
+
+def _listed(key: str, is_table: bool = False) -> str:
+    """The key as the schema lists it. A site's name may hold dots."""
+    if not key.startswith("sites."):
+        return key
+    return "sites.NAME" if is_table or key.count(".") == 1 else f"sites.NAME.{key.split('.')[-1]}"
 
 
 def _under(key: str, name: str) -> bool:

@@ -6,6 +6,11 @@ from .._solvers.stopping import STOP_RULES
 from . import values as v
 
 TREES = ("parent-child", "parent-children")
+FITTED = (
+    *("data.sigma", "data.correlation.range_hours", "data.correlation.range_days"),
+    *("background.sigma", "smooth.sigma", "smooth.relative_sigma", "smooth.space.range_km"),
+    *("smooth.time.range_days", "smooth.time.range_hours"),
+)
 
 
 def _kernel(name: str, *ranges: str) -> dict[str, v.Parser]:
@@ -19,8 +24,15 @@ def _kernel(name: str, *ranges: str) -> dict[str, v.Parser]:
     return {f"{name}.{key}": parser for key, parser in keys.items()}
 
 
+# NAME stands for any site's name.
 KEYS: dict[str, v.Parser] = {
     "inputs.directory": v.text,
+    "sites.NAME.footprints": v.files,
+    "sites.NAME.observations": v.files,
+    "sites.NAME.sigma": v.positive,
+    "sites.NAME.units": v.text,
+    "sites.NAME.hours": v.hours_of_day,
+    "sites.NAME.holdout": v.flag,
     "model.matrix": v.array(),
     "model.observation_axis": v.axis,
     "model.strips": v.file,
@@ -31,13 +43,30 @@ KEYS: dict[str, v.Parser] = {
     "grid.shape": v.list_of(v.whole(1)),
     "grid.cells": v.array(),
     "grid.step_hours": v.positive,
+    "grid.step": v.time_step,
     "grid.start": v.moment,
     "data.values": v.array(),
     "data.missing": v.number(),
     "data.background": v.array(v.number()),
     "data.sigma": v.array(v.positive, "estimate"),
-    "smooth.sigma": v.array(v.positive),
-    "smooth.mean": v.array(v.number()),
+    "data.gas": v.text,
+    "data.molar_mass": v.positive,
+    "data.units": v.text,
+    "data.period": v.hours,
+    "data.start": v.moment,
+    "data.end": v.moment,
+    "data.times": v.array(),
+    "data.correlation.kernel": v.one_of("exponential"),
+    "data.correlation.range_hours": v.positive,
+    "data.correlation.range_days": v.positive,
+    "background.boundary": v.files,
+    "background.sigma": v.positive,
+    "background.per": v.list_of(v.one_of("site", "edge", "month")),
+    "smooth.sigma": v.array(v.not_negative),
+    "smooth.relative_sigma": v.positive,
+    "smooth.mean": v.sectors,
+    "smooth.lower": v.array(v.bound),
+    "smooth.upper": v.array(v.bound),
     **_kernel("smooth.space", "range_km"),
     **_kernel("smooth.time", "range_days", "range_hours"),
     "smooth.alpha": v.number_or_rule(*RULES),
@@ -53,6 +82,7 @@ KEYS: dict[str, v.Parser] = {
     "sparse.upper": v.array(v.bound),
     "sparse.lambda": v.number_or_rule(*RULES, "threshold"),
     "sparse.tau": v.positive,
+    "fit.parameters": v.list_of(v.one_of(*FITTED)),
     "solver.method": v.one_of(*METHODS),
     "solver.max_iterations": v.whole(1),
     "solver.max_basis": v.whole(2),
@@ -67,6 +97,8 @@ KEYS: dict[str, v.Parser] = {
     "output.truth": v.array(),
     "output.regions": v.array(),
     "output.checkpoint_every": v.interval,
+    "output.period": v.one_of("month", "year", "step"),
+    "output.sd": v.flag,
     "output.units": v.text,
     "output.figure": v.flag,
 }

@@ -1,6 +1,7 @@
 """Kinds of value that a job key may take. A parser returns the value in its one normal form, or
 raises `Wrong`, saying what it expected."""
 
+import contextlib
 import difflib
 import math
 import os
@@ -91,6 +92,11 @@ def file(value: Any) -> FileName:
     return FileName(text(value))
 
 
+def files(value: Any) -> FileName | tuple[FileName, ...]:
+    """A file or pattern, or a list of them."""
+    return list_of(file)(value) if isinstance(value, list | tuple) else file(value)
+
+
 def one_of(*choices: str) -> Parser:
     def parse(value: Any) -> str:
         if isinstance(value, str) and value.strip().lower() in choices:
@@ -146,6 +152,43 @@ def array(scalar: Parser | None = None, *words: str) -> Parser:
         return value
 
     return parse
+
+
+def sectors(value: Any) -> Any:
+    """An array or a number, or a table of them under the sectors' names."""
+    one = array(number())
+    if not isinstance(value, dict):
+        return one(value)
+    if not value or {"all", "unattributed"} & set(value):
+        raise Wrong('a table of sectors, none of which is called "all" or "unattributed"')
+    return {str(name): one(sector) for name, sector in value.items()}
+
+
+def hours_of_day(value: Any) -> tuple[float, ...]:
+    hours = list_of(number("an hour from 0 to 24", lambda x: 0 <= x <= 24))(value)
+    if len(hours) != 2 or hours[0] == hours[1]:
+        raise Wrong("the first hour and the end, such as [12, 16]")
+    return hours
+
+
+def hours(value: Any) -> float:
+    """A time with its unit, such as "3h" or "2 days"."""
+    days = re.fullmatch(r"([0-9.]+) *(d|days?)", str(value).strip().lower())
+    if as_number(value) is None:
+        with contextlib.suppress(Wrong):
+            found = 24 * positive(days[1]) if days else seconds(value) / 3600
+            if 1 / 3600 <= found < 1e6:
+                return float(found)
+    raise Wrong('a time with its unit, such as "1h", "30min" or "2d"')
+
+
+def time_step(value: Any) -> str | float:
+    """A calendar unit, or a number of hours."""
+    with contextlib.suppress(Wrong):
+        return str(one_of("year", "month", "week", "day")(value))
+    with contextlib.suppress(Wrong):
+        return hours(value)
+    raise Wrong('"year", "month", "week", "day", or a time such as "3h"')
 
 
 def axis(value: Any) -> int | str:

@@ -36,12 +36,17 @@ class Kernel:
         distances = self.range * 1.05 ** np.arange(200)
         return float(distances[np.argmax(self(distances) < 1e-16)])
 
-    def in_time(self, steps: int, step_hours: float) -> sparse.csr_array:
-        """The steps × steps correlation matrix."""
+    def lags(self, steps: int, step_hours: float) -> np.ndarray:
+        """The correlation of the first step with each."""
         hours = np.arange(steps) * step_hours
         values = self(hours) * (hours <= self.reach)
         if self.same_hour:
             values *= np.abs(hours / 24 - np.rint(hours / 24)) < 1e-6
+        return values
+
+    def in_time(self, steps: int, step_hours: float) -> sparse.csr_array:
+        """The steps × steps correlation matrix."""
+        values = self.lags(steps, step_hours)
         lags = np.flatnonzero(values)
         lags = np.concatenate([-lags[:0:-1], lags])
         diagonals = [np.full(steps - abs(lag), values[abs(lag)]) for lag in lags]

@@ -1,12 +1,18 @@
 """The prior covariance Q = D (time ⊗ space) D, applied without forming or inverting it."""
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from .._parallel.layout import Layout
-from .space_factor import Factor, SpaceFactor
+from .space_factor import Factor
+
+
+class Spatial(Protocol):
+    def by_cell(self, block: np.ndarray) -> np.ndarray:
+        """The correlation between cells times an array with a row for each of this rank's."""
 
 
 class Covariance:
@@ -19,7 +25,7 @@ class Covariance:
         self,
         layout: Layout,
         sigma: np.ndarray | float,
-        space: SpaceFactor | None = None,
+        space: Spatial | None = None,
         time: sparse.csr_array | None = None,
     ) -> None:
         self.layout, self._space = layout, space
@@ -27,19 +33,24 @@ class Covariance:
         self._time = None if time is None else Factor(time)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        with self.layout.team.clock("covariance"):
-            field = self._scaled(x.copy())
+        """Q times a share, or a block with a share in each column."""
+        layout, width = self.layout, x.shape[1] if x.ndim == 2 else 1
+        steps, cells = layout.outer, layout.local_size // layout.outer
+        sigma = np.reshape(self._sigma, (-1, cells, 1)) if np.size(self._sigma) > 1 else self._sigma
+        with layout.team.clock("covariance"):
+            field = x.reshape(steps, cells, width) * (sigma if cells else 1.0)
             if self._time is not None:
-                rows = field.reshape(self.layout.local_shape)
-                field = self._time.add_product(rows, np.zeros_like(rows)).ravel()
+                rows = field.reshape(steps, cells * width)
+                field = self._time.add_product(rows, np.zeros_like(rows)).reshape(field.shape)
+                del rows
             if self._space is not None:
-                field = self._space(field.reshape(self.layout.outer, -1))
-            return self._scaled(field)
+                field = np.ascontiguousarray(field.transpose(1, 0, 2)).reshape(cells, steps * width)
+                field = self._space.by_cell(field).reshape(cells, steps, width).transpose(1, 0, 2)
+            return np.multiply(field, sigma if cells else 1.0, order="C").reshape(x.shape)
 
-    def _scaled(self, x: np.ndarray) -> np.ndarray:
-        if len(x):
-            x.reshape(-1, np.size(self._sigma))[...] *= self._sigma
-        return x
+    def diagonal(self) -> np.ndarray:
+        variances = np.ravel(np.square(self._sigma))
+        return np.tile(variances, self.layout.local_size // max(len(variances), 1))
 
 
 class Persistence:
@@ -58,6 +69,10 @@ class Persistence:
         return (self._root @ x.reshape(self.layout.local_shape)).ravel()
 
     analysis = synthesis
+
+    def variances(self, x: np.ndarray) -> np.ndarray:
+        """The variances after `synthesis`, for independent entries with the variances x."""
+        return (self._root**2 @ x.reshape(self.layout.local_shape)).ravel()
 
     def inverse(self, x: np.ndarray) -> np.ndarray:
         kept = self._roots > 1e-6 * self._roots.max()

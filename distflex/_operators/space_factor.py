@@ -38,13 +38,13 @@ class SpaceFactor:
         workers, firsts = team.size // count, np.arange(count + 1) * team.size // count
         band = int(np.searchsorted(firsts, team.rank, side="right")) - 1
         place, edges = team.rank - int(firsts[band]), layout.bounds[firsts]
-        ranks, cuts = range(*firsts[band : band + 2]), np.arange(workers + 1) * layout.outer
-        self._steps = dict(zip(ranks, _runs(cuts // workers), strict=False))
+        ranks = range(*firsts[band : band + 2])
+        self._workers = ranks[:workers]
         cells = _runs(layout.bounds[ranks.start : ranks.stop + 1] - edges[band])
         self._cells = dict(zip(ranks, cells, strict=True)) if place < workers else {}
 
         mine = points[edges[band] : edges[band + 1]][: None if self._cells else 0]
-        self._shape = (len(mine), _length(self._steps.get(team.rank, slice(0, 0))))
+        self._count = len(mine)
         near = np.flatnonzero(_within(points, mine, chord_of(kernel.reach)))
         bands = np.searchsorted(edges, near, side="right") - 1
         owners = firsts[bands] + place
@@ -62,17 +62,20 @@ class SpaceFactor:
             for s in shifts
         ]
 
-    def __call__(self, field: np.ndarray) -> np.ndarray:
-        team = self._team
-        pieces = {rank: np.ascontiguousarray(field[at].T) for rank, at in self._steps.items()}
-        if len(self._cells) == len(pieces) == 1:
-            return self._multiply(pieces.pop(team.rank)).T.ravel()
-        by_cell = np.empty(self._shape)
-        team.swap(pieces, {rank: by_cell[at] for rank, at in self._cells.items()})
-        by_cell = self._multiply(by_cell)
-        team.swap({rank: by_cell[at] for rank, at in self._cells.items()}, pieces)
-        del by_cell
-        return np.concatenate([piece.T for piece in pieces.values()]).ravel()
+    def by_cell(self, block: np.ndarray) -> np.ndarray:
+        """The product with an array that has a row for each of this rank's cells."""
+        team, workers = self._team, self._workers
+        if len(self._cells) == len(workers) == 1:
+            return self._multiply(block)
+        cuts = np.arange(len(workers) + 1) * block.shape[1] // len(workers)
+        steps = dict(zip(workers, _runs(cuts), strict=True))
+        pieces = {rank: np.ascontiguousarray(block[:, at]) for rank, at in steps.items()}
+        band = np.empty((self._count, _length(steps.get(team.rank, slice(0, 0)))))
+        team.swap(pieces, {rank: band[at] for rank, at in self._cells.items()})
+        band = self._multiply(band)
+        team.swap({rank: band[at] for rank, at in self._cells.items()}, pieces)
+        del band
+        return np.concatenate(list(pieces.values()), axis=1)
 
     def _multiply(self, by_cell: np.ndarray) -> np.ndarray:
         team, result = self._team, np.zeros_like(by_cell)
@@ -81,7 +84,7 @@ class SpaceFactor:
             if behind == team.rank and block is not None:
                 block.add_product(by_cell, result)
                 continue
-            theirs = {} if block is None else {behind: np.empty((block.shape[1], self._shape[1]))}
+            theirs = {} if block is None else {behind: np.empty((block.shape[1], by_cell.shape[1]))}
             team.swap({ahead: by_cell[self._sends[ahead]]} if ahead in self._sends else {}, theirs)
             if block is not None:
                 block.add_product(theirs[behind], result)

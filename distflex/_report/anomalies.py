@@ -31,6 +31,7 @@ def find_anomalies(
     else:
         visible = team.norm(space.A.forward(sparse)) > noise
         flagged = (strength > _NEGLIGIBLE * team.peak(strength)) & visible
+    codes = np.zeros(0) if inputs.regions is None else inputs.regions.chief()
     rows: list[dict[str, Any]] = []
     for at in np.flatnonzero(flagged):
         cell = layout.start + int(at)
@@ -38,7 +39,7 @@ def find_anomalies(
         values = (cell, *map(float, figures), float(total[:, at].mean()))
         rows.append(dict(zip(COLUMNS, (*values, int(np.abs(series[:, at]).argmax())), strict=True)))
         if inputs.regions is not None:
-            code = int(inputs.regions.codes.values.flat[at])
+            code = int(codes[at])
             rows[-1]["region"] = inputs.regions.names[code] if code >= 0 else ""
     return sorted(
         team.fold(rows, lambda a, b: a + b), key=lambda row: (-row["strength"], row["cell"])

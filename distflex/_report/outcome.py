@@ -15,13 +15,15 @@ from mpi4py import MPI
 from .._inputs.inputs import Inputs
 from .._io.directory import RESULT_FORMAT
 from .._job.choices import defaults_used
-from .._parallel.layout import Field
+from .._parallel.layout import Field, Layout
 from .._parallel.memory import peak_bytes
-from .._posterior.totals import deviations, has_proper_prior
 from .._solvers.space import Space
 from .._solvers.state import Stop
 from .._version import VERSION
 from .anomalies import find_anomalies
+from .totals import ALL, MEAN_COLUMNS, TOTAL_COLUMNS, Totals
+from .uncertainty import Uncertainty, factor_of, find_uncertainty, fitted_values
+from .verdict import judge
 
 HISTORY = ("residual_norm", "lambda", "alpha", "objective", "products", "error", "tau")
 _ACCOUNTS = ("loading", "products", "covariance", "transform", "basis", "projected", "waiting")
@@ -30,57 +32,65 @@ _ACCOUNTS = ("loading", "products", "covariance", "transform", "basis", "project
 @dataclass
 class Outcome:
     summary: dict[str, Any]
-    # "solution", "smooth" and "sparse", then "fitted", "fitted_prior" and "observed".
+    # Under the names that result.nc uses.
     fields: dict[str, Field] = field(default_factory=dict)
     history: dict[str, np.ndarray] = field(default_factory=dict)
     anomalies: list[dict[str, Any]] | None = None
+    totals: list[dict[str, Any]] | None = None  # by region, sector and period
 
 
 def with_mean(inputs: Inputs, share: np.ndarray) -> np.ndarray:
     return share + inputs.smooth.mean.full() if inputs.smooth.has_mean else share
 
 
-def conclude(inputs: Inputs, space: Space, pause: Callable[[], None] | None) -> Outcome:
-    """`pause` may interrupt the totals; without it they are left out."""
-    unknowns, data, state = inputs.plan.unknowns, inputs.plan.data, space.state
-    extra: dict[str, Any] = {}
+def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) -> Outcome:
+    """`pause` is told of the progress of the error bars, and may interrupt them. Without it, they
+    and the totals are left out."""
+    if (plain := pause) is not None and not plain.__code__.co_argcount:
+        pause = lambda text: plain()  # type: ignore  # noqa
+    unknowns, team, state = inputs.plan.unknowns, inputs.team, space.state
+    totals = None if inputs.regions is None or pause is None else Totals(inputs)
     with space.uncounted():
-        if inputs.regions is not None and pause is not None:
-            with inputs.team.clock("totals"):
-                spreads = _spreads(inputs, space, pause)
-        smooth, coefficients = space.parts()
-        sparse = None if coefficients is None else space.problem.synthesis(coefficients)
-        if smooth is not None and sparse is not None:
-            smooth = with_mean(inputs, smooth)
-            parts = {"solution": smooth + sparse, "smooth": smooth, "sparse": sparse}
-        else:
-            parts = {"solution": with_mean(inputs, sparse if smooth is None else smooth)}  # type: ignore[arg-type]
-        solution = parts["solution"]
-        fits = {
-            "fitted": _fit(inputs, space, solution),
-            "observed": inputs.observations.values.full(),
-        }
-        fits["fitted_prior"] = _fit(
-            inputs, space, inputs.smooth.mean.full() if inputs.smooth.has_mean else None
-        )
-        anomalies = None
+        with team.clock("totals"):
+            found = (
+                Uncertainty() if pause is None else find_uncertainty(inputs, space, totals, pause)
+            )
+        parts, sparse = _parts(inputs, space)
+        solution, extra = parts["solution"], found.summary
+        fits = _fits(inputs, space, solution, found, extra)
+        outcome = Outcome({}, history=history(inputs, space))
         if sparse is not None and inputs.grid.cells is not None:
-            anomalies = find_anomalies(inputs, space, sparse, solution)
-            extra["anomalies"] = len(anomalies)
+            outcome.anomalies = find_anomalies(inputs, space, sparse, solution)
+            extra["anomalies"] = len(outcome.anomalies)
     if inputs.truth is not None and not state.iteration:
-        extra["error"] = inputs.team.norm(solution - inputs.truth.full()) / space.problem.truth_norm
-    if inputs.regions is not None and pause is not None:
+        extra["error"] = team.norm(solution - inputs.truth.full()) / space.problem.truth_norm
+    if totals is not None:
+        outcome.totals = totals.table(solution, *found.totals)
+        whole = [line for line in outcome.totals if line["sector"] == line["period"] == ALL]
         extra["totals"] = {
-            name: {"mean": inputs.team.dot(inputs.regions.weights(code), solution), **spreads[code]}
-            for code, name in enumerate(inputs.regions.names)
+            line["region"]: {
+                key: line[key] for key in (*MEAN_COLUMNS, *TOTAL_COLUMNS) if key in line
+            }
+            for line in whole
         }
-        extra["prior_means"] = {
-            name: inputs.team.dot(inputs.regions.weights(code), inputs.smooth.mean.full())
-            for code, name in enumerate(inputs.regions.names)
-        }
-    fields = {name: Field(unknowns, share) for name, share in parts.items()}
-    fields |= {name: Field(data, share) for name, share in fits.items()}
-    return Outcome(summarise(inputs, space) | extra, fields, history(inputs, space), anomalies)
+        extra["prior_means"] = {line["region"]: line["prior_mean"] for line in whole}
+        found.notes += totals.notes()
+    judged, notes = judge(inputs, space, fits, found)
+    if inputs.grid.lattice is not None or (inputs.grid.cells and inputs.smooth.has_mean):
+        parts["prior"] = inputs.smooth.mean.full()
+    outcome.fields = {
+        name: Field(unknowns, share) for name, share in (parts | found.fields).items()
+    }
+    outcome.fields |= {name: _listed(inputs, share) for name, share in fits.items()}
+    outcome.summary = summarise(inputs, space) | extra | judged
+    outcome.summary["notes"] += found.notes + notes
+    return outcome
+
+
+def listed_layout(inputs: Inputs) -> Layout:
+    """That of the observations which the results show."""
+    listed = inputs.observations.sampling.listed
+    return inputs.plan.data if listed is None else Layout.even(inputs.team, (int(listed.sum()),))
 
 
 def history(inputs: Inputs, space: Space) -> dict[str, np.ndarray]:
@@ -95,6 +105,8 @@ def summarise(inputs: Inputs, space: Space, stop: Stop | None = None) -> dict[st
     state, settings, team, data = space.state, inputs.settings, inputs.team, inputs.observations
     stop = stop or state.stop
     assert stop is not None
+    sigma = data.sigma.compact() if data.sigma and data.sigma.is_uniform else None
+    fitted, fit_notes = fitted_values(inputs, space)
     errors = history(inputs, space).get("error", np.zeros(0))
     chosen = {"lambda": (settings.lam, state.lam), "alpha": (settings.alpha, state.alpha)}
     return {
@@ -108,18 +120,20 @@ def summarise(inputs: Inputs, space: Space, stop: Stop | None = None) -> dict[st
         "ranks": team.size,
         "unknowns": inputs.plan.unknowns.size,
         "observations": data.count,
-        "missing_observations": inputs.plan.data.size - data.count,
+        "missing_observations": data.missing,
         **{
             name: value if isinstance(given, str) and state.iteration else _number(given)
             for name, (given, value) in chosen.items()
         },
-        "sigma": data.sigma.compact() if data.sigma and data.sigma.is_uniform else None,
-        "chi2": state.residual**2 / data.count,
+        "sigma": sigma * factor_of("data.sigma", inputs, space) if sigma else None,
+        "chi2": state.residual**2 / data.count if data.count else None,
         "error": float(errors[-1]) if len(errors) else None,
         "solve_seconds": state.seconds,
         **space.findings(),
+        **({"fit": fitted} if fitted else {}),
         **costs(inputs),
-        "notes": [*inputs.notes, *space.notes(), *_notes(inputs, space, stop)],
+        "notes": [*inputs.notes, *fit_notes, *space.notes(), *_notes(inputs, space, stop)],
+        "inputs": inputs.account,
         "job": inputs.job.resolved(defaults_used(settings)),
         "versions": dict(_versions()),
         "identity": inputs.identity,
@@ -128,7 +142,7 @@ def summarise(inputs: Inputs, space: Space, stop: Stop | None = None) -> dict[st
 
 def costs(inputs: Inputs) -> dict[str, Any]:
     """The largest rank's memory, and the mean over the ranks of where this start's time went."""
-    team, names = inputs.team, (*_ACCOUNTS, "checkpoints", "totals", "writing")
+    team, names = inputs.team, (*_ACCOUNTS, "fitting", "checkpoints", "totals", "writing")
     seconds = team.sum([team.clock.seconds[name] for name in names]) / team.size
     return {
         "peak_memory_mb": float(team.max([peak_bytes()])[0]) / 1e6,
@@ -155,7 +169,7 @@ def _fits_badly(space: Space) -> bool:
     """Beyond what the noise or a safety factor explains, even with very few observations."""
     count = space.problem.observations
     limit = 4 * max(space.target**2, count) + 20
-    return space.problem.noise_known and space.state.residual**2 > limit
+    return count > 0 and space.problem.noise_known and space.state.residual**2 > limit
 
 
 def _notes(inputs: Inputs, space: Space, stop: Stop) -> list[str]:
@@ -174,33 +188,59 @@ def _notes(inputs: Inputs, space: Space, stop: Stop) -> list[str]:
         )
     if stop is Stop.SOLUTION and settings.method.restart in ("refine", "correct"):
         notes.append(f"{settings.name} can settle short of the minimiser. Compare it with lo-cir.")
-    if inputs.regions is not None and stop.status != "interrupted":
-        if not has_proper_prior(space):
-            notes.append("Totals have no sd: that needs data.sigma and a positive alpha or lambda.")
-        elif settings.lam is not None:
-            notes.append("Each sd is conditional on the sparse part's final weights.")
     return notes
 
 
-def _spreads(inputs: Inputs, space: Space, pause: Callable[[], None]) -> list[dict[str, Any]]:
-    assert inputs.regions is not None
-    found = [
-        deviations(space, inputs.regions.weights(code), pause)
-        if has_proper_prior(space)
-        else (None, None)
-        for code in range(len(inputs.regions.names))
-    ]
-    return [{"sd": sd, "prior_sd": prior_sd} for sd, prior_sd in found]
+def _parts(inputs: Inputs, space: Space) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """The solution, with its two parts if it has both; and the sparse part."""
+    smooth, coefficients = space.parts()
+    if coefficients is None:
+        assert smooth is not None
+        solution, bounds = with_mean(inputs, smooth), inputs.smooth.bounds
+        if bounds is not None and space.state.stop and space.state.stop.status == "converged":
+            # Adding the mean back can round an entry that is on a bound to just beyond it.
+            solution = np.clip(solution, bounds[0].full(), bounds[1].full())
+        return {"solution": solution}, None
+    sparse = space.problem.synthesis(coefficients)
+    if smooth is None:
+        return {"solution": with_mean(inputs, sparse)}, sparse
+    smooth = with_mean(inputs, smooth)
+    return {"solution": smooth + sparse, "smooth": smooth, "sparse": sparse}, sparse
 
 
-def _fit(inputs: Inputs, space: Space, x: np.ndarray | None) -> np.ndarray:
-    """A·x plus the background, unwhitened, for the missing observations too."""
-    fitted = inputs.plan.data.zeros()
-    if x is not None:
+def _fits(
+    inputs: Inputs, space: Space, solution: np.ndarray, found: Uncertainty, summary: dict[str, Any]
+) -> dict[str, np.ndarray]:
+    """The observations and their fits, missing ones included. The offsets go into `summary`."""
+    data, layout = inputs.observations, inputs.plan.data
+
+    def product(x: np.ndarray) -> np.ndarray:
         space.A.products += 1
-        space.A.model.forward(x, fitted)
-    fitted += inputs.observations.background.compact()
-    return fitted
+        space.A.model.forward(x, out := layout.zeros())
+        return out
+
+    after = product(solution)
+    before = product(inputs.smooth.mean.full()) if inputs.smooth.has_mean else layout.zeros()
+    if data.offsets is not None:
+        offsets = space.A.noise.estimate_offsets(data.signal() - after)
+        after += space.A.noise.offsets @ offsets
+        scale = data.offsets.sigma * factor_of("background.sigma", inputs, space)
+        spreads = (
+            [None] * len(offsets) if found.offset_sd is None else (scale * found.offset_sd).tolist()
+        )
+        summary["background"] = {
+            name: {"mean": float(scale * offset), "sd": sd}
+            for name, offset, sd in zip(data.offsets.names, offsets, spreads, strict=True)
+        }
+    fitted, prior = (data.gain * fit + data.background.compact() for fit in (after, before))
+    return {"fitted": fitted, "observed": data.values.full(), "fitted_prior": prior}
+
+
+def _listed(inputs: Inputs, share: np.ndarray) -> Field:
+    layout, listed = listed_layout(inputs), inputs.observations.sampling.listed
+    if listed is not None:
+        share = inputs.plan.data.gather(share)[listed][layout.start : layout.stop]
+    return Field(layout, share)
 
 
 @cache

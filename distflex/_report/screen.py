@@ -9,6 +9,7 @@ from typing import Any
 
 from .._solvers.problem import Settings
 from .._solvers.state import State
+from .findings import findings
 
 _BAR = 24
 
@@ -54,22 +55,31 @@ class Screen:
         else:
             self.say(f"iteration {line}")
 
+    def phase(self, text: str) -> None:
+        """The progress of long work outside the iterations."""
+        now = time.monotonic()
+        if not self._active or now - self._last < (0.2 if self._terminal else 10):
+            return
+        self._last = now
+        if self._terminal:
+            _write(f"\r\x1b[K{text}", sys.stdout)
+            self._bar_shown = True
+        else:
+            self.say(text)
+
     def report(self, summary: dict[str, Any], directory: Path | None) -> None:
         lines = [
             f"{summary['status']} after {summary['iterations']} iterations and "
             f"{summary['products']} products, in {summary['solve_seconds']:.1f} s",
             f"  {summary['reason']}",
         ]
-        figures = [(name, summary.get(name)) for name in ("lambda", "alpha", "chi2", "error")]
+        figures = [
+            (name, summary.get(name)) for name in ("lambda", "alpha", "chi2", "error", "dofs")
+        ]
         lines.append("  " + ", ".join(f"{k} {v:.6g}" for k, v in figures if v is not None))
         if summary.get("anomalies") is not None:
             lines.append(f"  cells flagged as anomalies: {summary['anomalies']}")
-        if totals := summary.get("totals"):
-            width = max(map(len, [*totals, "region"]))
-            lines.append(f"  {'region':<{width}} {'mean':>12} {'sd':>12} {'prior_sd':>12}")
-            for name, total in totals.items():
-                cells = ("-" if value is None else f"{value:.6g}" for value in total.values())
-                lines.append(f"  {name:<{width}} " + " ".join(f"{cell:>12}" for cell in cells))
+        lines += [f"  {line}" for line in findings(summary)]
         lines += [f"  note: {note}" for note in summary["notes"]]
         if directory is not None and summary["status"] == "max_iterations":
             lines.append("  To go on, raise solver.max_iterations and run again with --resume.")

@@ -7,7 +7,9 @@ from .._errors import InputError
 from .._examples import example_job, generate
 from .._inputs.inputs import Survey, survey
 from .._inputs.origin import from_files
+from .._inputs.sites import from_sites
 from .._job.choices import choose_method
+from .._job.consistency import check_keys
 from .._job.job import Job
 from .._parallel.team import Team
 
@@ -26,8 +28,10 @@ def choose_job(path: Path | None, example: str | None, overrides: Sequence[str])
 def survey_job(job: Job, team: Team, pause: Callable[[], None]) -> Survey:
     """Check all that the job names. `pause` is called collectively now and then, and may raise."""
     notes: list[str] = []
+    check_keys(job)
     choose_method(job)
-    origin = (from_files if job.example is None else generate)(job, team, pause, notes)
+    source = generate if job.example else from_sites if job.sites else from_files
+    origin = source(job, team, pause, notes)
     found = survey(job, team, origin, notes)
     pause()
     return found

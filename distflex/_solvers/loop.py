@@ -3,6 +3,7 @@
 from time import perf_counter
 from typing import Protocol
 
+from .bounded import BoundedSpace
 from .krylov.data_space import DataSpace
 from .krylov.space import KrylovSpace
 from .lo_cir.space import LocalSpace
@@ -24,6 +25,8 @@ class Supervisor(Protocol):
 
 
 def make_space(problem: Problem, settings: Settings) -> Space:
+    if problem.smooth_bounds is not None:
+        return BoundedSpace(problem, settings)
     if settings.method.process == "gradient":
         return LocalSpace(problem, settings)
     if DataSpace.suits(settings, problem.A.data.size, problem.A.unknowns.size):
@@ -69,7 +72,11 @@ def _begin(space: Space) -> None:
         by_noise = all(value in ("discrepancy", "secant") for value in terms)
         if not terms:
             by_noise = "discrepancy" in settings.stop_rules
-        if space.team.any(by_noise and state.residual <= space.target):
+        if not space.admits_prior():
+            space.start()
+        elif not space.problem.observations or space.team.any(
+            by_noise and state.residual <= space.target
+        ):
             state.stop = Stop.PRIOR
         elif state.residual == 0:
             state.stop = Stop.BREAKDOWN

@@ -37,6 +37,7 @@ class Problem:
     truth: np.ndarray | None = None
     truth_norm: float = 1.0
     guess: np.ndarray | None = None
+    smooth_bounds: tuple[np.ndarray, np.ndarray] | None = None  # on ξ
 
     def synthesis(self, coefficients: np.ndarray) -> np.ndarray:
         if self.transform is None:

@@ -71,6 +71,10 @@ class Space(ABC):
     def parts(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """ξ, and the sparse part's coefficients. Collective; the caller must not change them."""
 
+    def admits_prior(self) -> bool:
+        """Whether the prior mean lies within any bounds. Collective."""
+        return True
+
     def proposals(self) -> dict[str, float]:
         """What this rank concludes from an iteration, by name."""
         return {"peak": self.peak}

@@ -32,13 +32,20 @@ def test_a_forgotten_background():
     assert "chi2 is far above 1" in notes(CASE.b + 1900)
 
 
-def test_a_fill_value_is_noted_until_it_is_declared(tmp_path):
+def test_a_fill_value_is_missing_with_a_note_until_it_is_declared(tmp_path):
     job = 'model.matrix = "in.npz:A"\ndata.values = "in.npz:b"'
     arrays = {"A": np.ones((3, 1)), "b": np.array([1, -999.99, 3], "f4")}
-    assert "data.missing = -999.99" in run(tmp_path, job, **arrays)[1]
+    x, said = run(tmp_path, job, **arrays)
+    assert x == pytest.approx([2]) and "-999.99, which was taken for a missing value" in said
     x, said = run(tmp_path, f"{job}\ndata.missing = -999.99", **arrays)
     assert x == pytest.approx([2])
     assert said == "Missing observations were dropped: 1 of 3."
+
+
+def test_a_fill_value_among_values_like_it_is_a_measurement(tmp_path):
+    job = 'model.matrix = "in.npz:A"\ndata.values = "in.npz:b"'
+    x, said = run(tmp_path, job, A=np.ones((3, 1)), b=np.array([-998.0, -999.0, -1003.0]))
+    assert x == pytest.approx([-1000]) and "data.missing = -999" in said
 
 
 @pytest.mark.parametrize(("peak", "noted"), [(200, True), (0.5, False)])

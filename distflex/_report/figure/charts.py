@@ -5,6 +5,7 @@ import re
 import h5py
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from .record import Record, text
@@ -80,6 +81,9 @@ def _scale(axes: Axes, values: np.ndarray) -> None:
 def fit_panel(frame: Frame, file: h5py.File) -> None:
     axes, fit = frame.axes("fit"), read_fit(file)
     observed, before, after = fit.points
+    if not fit.count:
+        heading(axes, "Fit to the data", "no observations")
+        return
     area = float(np.clip(4000 / len(observed), 5, 28))
     stages = (("before", before, GREY), ("after", after, BLUE))
     for (name, values, colour), rms in zip(stages, fit.rms, strict=True):
@@ -98,7 +102,35 @@ def fit_panel(frame: Frame, file: h5py.File) -> None:
     heading(axes, "Fit to the data", count, f"{fit.missing:,} missing" * (fit.missing > 0))
 
 
-def totals_panel(frame: Frame, totals: dict[str, np.ndarray], units: str) -> None:
+def series_panel(
+    frame: Frame, file: h5py.File, site: str, rows: np.ndarray, held_out: bool
+) -> None:
+    """`rows` are the site's places among the observations."""
+    axes, time = frame.axes(f"site {site}"), file["observation_time"]
+    start = np.datetime64(text(time, "units").partition(" since ")[2])
+    dates = start + time[:][rows].astype("timedelta64[s]")
+    observed, before, after = (file[n][:][rows] for n in ("observed", "fitted_prior", "fitted"))
+    # Lines are broken across gaps, and a value with no neighbour is a dot.
+    gaps = np.diff(dates).astype(float)
+    breaks = 1 + np.flatnonzero(gaps > 3 * np.median(gaps)) if len(gaps) else gaps.astype(int)
+    broken = np.insert(dates, breaks, dates[breaks])
+    for label, values, colour in (("prior", before, GREY), ("posterior", after, BLUE)):
+        line = np.insert(values, breaks, np.nan)
+        axes.plot(broken, line, color=colour, label=label, linewidth=1.1, marker=".", markersize=2)
+    axes.plot(
+        dates, observed, ".", color=INK, markersize=3 if len(rows) > 60 else 7, label="observed"
+    )
+    locator = AutoDateLocator(minticks=3, maxticks=6)
+    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    axes.set_ylabel(unit_text(text(file["observed"], "units")))
+    axes.margins(y=0.15)
+    axes.legend(loc="upper left", ncols=3, borderaxespad=0, columnspacing=1, handlelength=1.2)
+    rms = [np.sqrt(np.mean((fit - observed) ** 2)) for fit in (before, after)]
+    misfit = f"RMS misfit {rms[0]:.3g} before, {rms[1]:.3g} after" * bool(np.isfinite(rms[0]))
+    heading(axes, literal(site, 30), "held out" * held_out, misfit)
+
+
+def totals_panel(frame: Frame, totals: dict[str, np.ndarray], quantity: str) -> None:
     """Without a prior mean, the prior's bar is centred on the estimate."""
     labels, some = list(totals), ""
     if len(labels) > _MOST_TOTALS:
@@ -122,7 +154,7 @@ def totals_panel(frame: Frame, totals: dict[str, np.ndarray], units: str) -> Non
     has_bars = bool(axes.collections)
     axes.set_yticks(y, shown, color=INK)
     axes.set_ylim(len(labels) - 0.4, -0.6 - has_bars * 0.11 * len(labels))
-    axes.set_xlabel("area-weighted mean" + f" ({units})" * bool(units))
+    axes.set_xlabel(quantity)
     axes.locator_params(axis="x", nbins=5)
     if has_bars:
         axes.legend(loc="upper left", ncols=2, borderaxespad=0, columnspacing=1, handlelength=1.2)

@@ -22,8 +22,8 @@ _BLOCKS: dict[str, Any] = {"interpolation": "nearest", "aspect": "auto"}
 def map_panel(
     frame: Frame, data: h5py.Dataset, title: str, cells: Cells, anomalies: np.ndarray
 ) -> None:
-    axes = _picture_axes(frame, data)
-    _shape(axes, cells.ratio)
+    axes = picture_axes(frame, data)
+    set_shape(axes, cells.ratio)
     drawn: ScalarMappable
     reduced = cells.is_binned
     if cells.as_points:
@@ -37,27 +37,40 @@ def map_panel(
         mean, extent = cells.raster(data, _pixels(axes))
         reduced |= mean.shape != (cells.y.count, cells.x.count)
         drawn = axes.imshow(mean, origin="lower", extent=extent, **_BLOCKS, **colours(mean))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: _degrees(x, "E", "W")))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "N", "S")))
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 4, 6, 10]))
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 10]))
+    label_degrees(axes)
     marks = ""
     if count := len(anomalies):
         lat, lon = anomalies[:_MOST_MARKS].T
-        _ring(axes, np.column_stack([cells.unwrap(lon), lat]))
+        ring(axes, np.column_stack([cells.unwrap(lon), lat]))
         some = f"top {_MOST_MARKS} of " * (count > _MOST_MARKS)
         marks = f"○ {some}{count:,} {'anomaly' if count == 1 else 'anomalies'}"
     steps = f"mean of {len(data):,} steps" * (data.ndim > 1)
     heading(axes, title, steps, "block peaks" * reduced, marks)
-    _colour_bar(axes, drawn, data)
+    colour_bar(axes, drawn, data)
+
+
+class Reduction:
+    """The percentage by which the data have lowered the sd, read like a dataset."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self._after, self._before = file["sd"], file["prior_sd"]
+        self.name, self.attrs = "reduction", {"units": "%"}
+        self.shape, self.ndim, self.size = file["sd"].shape, file["sd"].ndim, file["sd"].size
+
+    def __len__(self) -> int:
+        return int(self.shape[0])
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        before = self._before[index]
+        return np.asarray(100 * (before - self._after[index]) / np.where(before > 0, before, 1.0))
 
 
 def image_panel(
     frame: Frame, data: h5py.Dataset, title: str, shape: tuple[int, ...], square: bool = True
 ) -> None:
     """Without `square` pixels, as for a sinogram, the picture fills its panel."""
-    axes = _picture_axes(frame, data)
-    _shape(axes, shape[-2] / shape[-1] if square else 1.0)
+    axes = picture_axes(frame, data)
+    set_shape(axes, shape[-2] / shape[-1] if square else 1.0)
     low, high, (tall, wide) = extremes(data, shape, _pixels(axes))
     values = peak(low, high)
     extent = (-0.5, values.shape[1] * wide - 0.5, values.shape[0] * tall - 0.5, -0.5)
@@ -67,7 +80,7 @@ def image_panel(
     middle = ", ".join(str(n // 2) for n in shape[:-2])
     blocks = f"peaks of {tall} × {wide} blocks" * (tall * wide > 1)
     heading(axes, title, " × ".join(map(str, shape)), middle and f"slice {middle}", blocks)
-    _colour_bar(axes, drawn, data)
+    colour_bar(axes, drawn, data)
 
 
 def line_panel(frame: Frame, data: h5py.Dataset, title: str) -> None:
@@ -83,14 +96,14 @@ def line_panel(frame: Frame, data: h5py.Dataset, title: str) -> None:
     heading(axes, title, size, f"range of each {wide:,}" * (wide > 1))
 
 
-def _picture_axes(frame: Frame, data: h5py.Dataset) -> Axes:
+def picture_axes(frame: Frame, data: h5py.Dataset) -> Axes:
     axes = frame.axes(data.name.lstrip("/"), left=0.7, right=1.05)
     axes.set_facecolor(NO_DATA)
     axes.spines[:].set_visible(False)  # They would cover the outermost pixels.
     return axes
 
 
-def _shape(axes: Axes, ratio: float) -> None:
+def set_shape(axes: Axes, ratio: float) -> None:
     """True proportions, short of a sliver."""
     axes.set_box_aspect(min(max(ratio, 0.2), 3.0))
     axes.set_anchor("N")
@@ -102,7 +115,7 @@ def _pixels(axes: Axes) -> tuple[int, int]:
     return int(box.height) - 1, int(box.width) - 1
 
 
-def _ring(axes: Axes, points: np.ndarray) -> None:
+def ring(axes: Axes, points: np.ndarray) -> None:
     """Neighbours share the ring of the first among them, since a pile of rings hides its cells."""
     axes.apply_aspect()
     places = axes.transData.transform(points) * 72 / axes.figure.dpi
@@ -115,15 +128,24 @@ def _ring(axes: Axes, points: np.ndarray) -> None:
     axes.scatter(x, y, _RING**2, facecolors="none", edgecolors=INK, linewidths=0.9, clip_on=False)
 
 
-def _colour_bar(axes: Axes, drawn: ScalarMappable, data: h5py.Dataset) -> None:
+def colour_bar(
+    axes: Axes, drawn: ScalarMappable, data: h5py.Dataset, extend: Any = "neither"
+) -> None:
     box, figure = axes.get_position(), axes.figure
     across, up = np.divide(figure.bbox.size, figure.dpi)
     height = max(box.height, 1.5 / up)
     place = figure.add_axes((box.x1 + 0.1 / across, box.y1 - height, 0.13 / across, height))
-    bar = figure.colorbar(drawn, cax=place, label=unit_text(text(data, "units")))
+    bar = figure.colorbar(drawn, cax=place, extend=extend, label=unit_text(text(data, "units")))
     bar.ax.spines[:].set_visible(False)
     bar.ax.yaxis.set_offset_position("left")
     bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
+
+
+def label_degrees(axes: Axes) -> None:
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: _degrees(x, "E", "W")))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "N", "S")))
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 4, 6, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 10]))
 
 
 def _degrees(angle: float, positive: str, negative: str) -> str:

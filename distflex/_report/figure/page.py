@@ -3,20 +3,24 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import h5py
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from .cells import Cells
-from .charts import convergence_panel, fit_panel, totals_panel
-from .fields import image_panel, line_panel, map_panel
+from .charts import convergence_panel, fit_panel, series_panel, totals_panel
+from .fields import Reduction, image_panel, line_panel, map_panel
+from .lattice import Atlas
 from .record import Record, reading, text
 from .style import DPI, FAINT, Frame, literal, unit_text
 
 _Panel = Callable[[Frame], None]
 
 _WIDTH, _HEIGHT, _BANNER = 4.9, 4.2, 0.75  # inches
+_MOST_SITES = 9
 _BEFORE = "Before: the data"
 _STATUS = {
     "converged": "converged after",
@@ -31,16 +35,44 @@ def compose(record: Record) -> Figure:
     if record.result is None:
         return _page(record, [convergence])
     with reading(record.result), h5py.File(record.result, "r", locking=False) as file:
-        cells = Cells(file["lat"], file["lon"]) if "lat" in file else None
-        panels = _field_panels(file, record, cells)
-        top = _HEIGHT
-        if cells is not None and len(panels) == 3:  # A row of maps is only as tall as they are.
-            top = min(max(1.2 + 3.2 * cells.ratio, 2.8), _HEIGHT)
-        panels += [convergence, partial(fit_panel, file=file)]
-        if record.totals:
-            units = unit_text(text(file["solution"], "units"))
-            panels.append(partial(totals_panel, totals=record.totals, units=units))
-        return _page(record, panels, top)
+        rest: list[_Panel]
+        if "lat_bounds" in file:
+            atlas = Atlas(file)
+            panels: list[_Panel] = [
+                partial(atlas.panel, shown=shown, rings=record.anomalies[: 0 if not n else None])
+                for n, shown in enumerate(atlas.maps())
+            ]
+            ratio, rest = atlas.ratio, [*_totals(file, record), convergence, *_series(file, record)]
+        else:
+            cells = Cells(file["lat"], file["lon"]) if "lat" in file else None
+            panels = _field_panels(file, record, cells)
+            ratio = math.inf if cells is None else cells.ratio
+            rest = [convergence, partial(fit_panel, file=file), *_totals(file, record)]
+        # A row of maps is only as tall as they are.
+        top = min(max(1.2 + 3.2 * ratio, 2.8), _HEIGHT) if len(panels) >= 3 else _HEIGHT
+        return _page(record, panels + rest, top)
+
+
+def _totals(file: h5py.File, record: Record) -> list[_Panel]:
+    units = unit_text(text(file["solution"], "units"))
+    mean = "area-weighted mean" + f" ({units})" * bool(units)
+    quantity = "Tg a year" if record.in_mass else mean
+    return [partial(totals_panel, totals=record.totals, quantity=quantity)] * bool(record.totals)
+
+
+def _series(file: h5py.File, record: Record) -> list[_Panel]:
+    """A panel for each site; with many sites, for the first few and for all of them together."""
+    sites = file["site"].asstr()[:]
+    rows = {site: np.flatnonzero(sites == site) for site in dict.fromkeys(sites)}
+    panels: list[_Panel] = [
+        partial(series_panel, file=file, site=site, rows=at, held_out=site in record.held_out)
+        for site, at in rows.items()
+    ]
+    return (
+        panels
+        if len(panels) <= _MOST_SITES
+        else [*panels[:_MOST_SITES], partial(fit_panel, file=file)]
+    )
 
 
 def _field_panels(file: h5py.File, record: Record, cells: Cells | None) -> list[_Panel]:
@@ -48,7 +80,7 @@ def _field_panels(file: h5py.File, record: Record, cells: Cells | None) -> list[
     if "sparse" in file:
         titles = {"solution": "Total", "smooth": "Smooth part", "sparse": "Sparse part"}
     if cells is not None:
-        return [
+        maps: list[Any] = [
             partial(
                 map_panel,
                 data=file[name],
@@ -58,6 +90,9 @@ def _field_panels(file: h5py.File, record: Record, cells: Cells | None) -> list[
             )
             for name, title in titles.items()
         ]
+        if "sd" in file:
+            maps.append(partial(maps[0], data=Reduction(file), title="Reduction in sd"))
+        return maps
     shape, observed = file["solution"].shape, file["observed"]
     data_shape = tuple(int(n) for n in observed.attrs["data_shape"].flat)
     panels: list[_Panel] = []
@@ -68,9 +103,10 @@ def _field_panels(file: h5py.File, record: Record, cells: Cells | None) -> list[
         panels = [partial(line_panel, data=observed, title=_BEFORE)]
     if panels:
         titles["solution"] = "After: the solution"
-    return panels + [
-        partial(_field, data=file[name], title=title, shape=shape) for name, title in titles.items()
-    ]
+    fields = {title: file[name] for name, title in titles.items()}
+    if "sd" in file:
+        fields["Reduction in sd"] = Reduction(file)
+    return panels + [partial(_field, data=data, title=t, shape=shape) for t, data in fields.items()]
 
 
 def _field(

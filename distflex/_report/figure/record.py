@@ -34,6 +34,8 @@ class Record:
     result: Path | None = None
     # A region's mean, sd, prior_sd and prior mean, or NaN.
     totals: dict[str, np.ndarray] = field(default_factory=dict)
+    in_mass: bool = False  # whether those are in Tg a year
+    held_out: tuple[str, ...] = ()
     anomalies: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # lat, lon
 
     @property
@@ -88,13 +90,25 @@ def _finished(directory: Path, summary: dict[str, Any]) -> Record:
         record = Record(title, status, method, _curves(file), result=path)
     with reading(directory / names.SUMMARY):
         _describe(record, summary)
-        priors = summary.get("prior_means", {})
+        priors, totals = summary.get("prior_means", {}), summary.get("totals", {})
+        record.in_mass = any("total" in total for total in totals.values())
+        keys = (
+            ("total", "total_sd", "prior_total_sd")
+            if record.in_mass
+            else ("mean", "sd", "prior_sd")
+        )
+        # The whole domain would dwarf its regions.
+        hidden = "all" if "sites" in summary and len(totals) > 1 else None
         record.totals = {
             label: np.array(
-                [total["mean"], total["sd"], total["prior_sd"], priors.get(label)], float
+                [*(total[k] for k in keys), total.get("prior_total", priors.get(label))], float
             )
-            for label, total in summary.get("totals", {}).items()
+            for label, total in totals.items()
+            if label != hidden
         }
+        record.held_out = tuple(
+            n for n, site in summary.get("sites", {}).items() if site["holdout"]
+        )
     path = directory / names.ANOMALIES
     if path.exists():
         with reading(path), path.open(encoding="utf-8", newline="") as table:

@@ -87,4 +87,9 @@ def read_fit(file: h5py.File) -> Fit:
             wanted = min(math.ceil(share * len(present)), found)
             chosen = np.sort(random.choice(found, wanted, replace=False))
             sample.append([row[chosen] for row in rows])
-    return Fit(np.hstack(sample), np.sqrt(squares / count), count, size - count)
+    return Fit(
+        np.hstack([np.zeros((3, 0)), *sample]),
+        np.sqrt(squares / max(count, 1)),
+        count,
+        size - count,
+    )

@@ -111,6 +111,7 @@ def literal(text: str, longest: int = 60) -> str:
 
 def unit_text(units: str) -> str:
     """CF's "umol m-2 s-1" as it is printed."""
+    units = {"1e-6": "ppm", "1e-9": "ppb", "1e-12": "ppt"}.get(units, units)
     units = re.sub(r"\bu(?=mol\b|g\b)", "µ", units)
     powers = r"(?<=[a-z])\^?(-\d|(?<=\^)\d|(?<=m)[23])\b"
     return literal(re.sub(powers, lambda match: match[1].translate(_RAISED), units), 36)

@@ -1,0 +1,60 @@
+"""Keys that need each other, or cannot go together. No file is read."""
+
+from .job import Job
+
+_ONLY_SITES = ("grid.step", "data.period", "background.boundary")
+_NOT_SITES = ("model", "data.values", "data.times", "grid.cells", "grid.shape", "grid.step_hours")
+
+
+def check_keys(job: Job) -> None:
+    if "sites" in job.tables:
+        _check_sites(job)
+    for key in _ONLY_SITES:
+        if job[key] is not None and not job.sites:
+            raise job.error(f"{key} belongs with [sites]. Remove it.")
+    if job["background.per"] is not None and job["background.sigma"] is None:
+        raise job.error("background.per needs background.sigma, the offsets' prior sd. Set it.")
+    if "data.correlation" in job.tables and len(job.given("data.correlation")) != 1 + (
+        job["data.correlation.kernel"] is not None
+    ):
+        raise job.error(
+            'data.correlation needs one range, as in { kernel = "exponential", range_hours = 6 }.'
+        )
+    if job["data.start"] and job["data.end"] and job["data.start"] >= job["data.end"]:
+        raise job.error("data.start is not before data.end. Swap or correct them.")
+    if job["smooth.relative_sigma"] is not None and job["smooth.mean"] is None:
+        raise job.error("smooth.relative_sigma is a fraction of smooth.mean. Set that too.")
+    if job["output.period"] is not None and job["output.regions"] is None and not job.sites:
+        raise job.error("output.period gives totals for each region. Set output.regions too.")
+    for key in job.get("fit.parameters", ()):
+        by_site = key == "data.sigma" and any(job[f"sites.{s}.sigma"] for s in job.sites)
+        if job[key] is None and not by_site and not (key == "data.sigma" and job.example):
+            raise job.error(
+                f"fit.parameters has {key}, which the job does not set. Give it a first value, or "
+                "take it off the list."
+            )
+
+
+def _check_sites(job: Job) -> None:
+    if not job.sites or job.example is not None:
+        raise job.error(
+            "[sites] needs a job file with a table for each site, such as [sites.MHD], with its "
+            "footprints and observations."
+        )
+    for key in (key for table in (*_NOT_SITES, "grid.start") for key in job.given(table)):
+        raise job.error(f"{key} cannot go with [sites], whose files say the same. Remove it.")
+    for key in (f"sites.{site}.{k}" for site in job.sites for k in ("footprints", "observations")):
+        if job[key] is None:
+            raise job.error(f"the job has no {key}. Name the file, a pattern or a list there.")
+    if all(job[f"sites.{site}.holdout"] for site in job.sites):
+        raise job.error("every site has holdout = true, so none is left to fit. Remove one.")
+    if job["data.background"] is None and job["background.boundary"] is None:
+        raise job.error(
+            "the job has no background. Set background.boundary, or data.background: that is 0 if "
+            "the observations are enhancements."
+        )
+    if job["data.sigma"] is not None and not isinstance(job["data.sigma"], float):
+        raise job.error("with [sites], data.sigma is one number. A site may have its own sigma.")
+    without = [site for site in job.sites if job[f"sites.{site}.sigma"] is None]
+    if job["data.sigma"] is None and 0 < len(without) < len(job.sites):
+        raise job.error(f"site {without[0]} has no sigma, but others do. Set data.sigma.")
