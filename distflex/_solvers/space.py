@@ -47,10 +47,14 @@ class Space(ABC):
         self.state = State()
         self.smoothing, self.tally = self.state.keep(Smoothing()), self.state.keep(Tally())
         self.chooser = Chooser(settings, problem.observations, self.state)
-        self.target = self.chooser.target
         self.exhausted = False  # The space can grow no more.
         self.pause: Callable[[], None] = lambda: None  # A long `start` calls it; it may raise.
         self.peak = 0.0  # This rank's max|x| of the sparse part.
+
+    @property
+    def target(self) -> float:
+        """The misfit at the noise level."""
+        return self.chooser.target
 
     @abstractmethod
     def start(self) -> None: ...
