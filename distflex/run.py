@@ -1,17 +1,18 @@
 """The command: `mpiexec -n 64 python -m distflex.run job.toml`. Nothing here is public."""
 
 import argparse
+import math
 import os
+import re
 import sys
 import time
-import traceback
 from pathlib import Path
 from typing import NoReturn
 
-from ._errors import InputError, StorageError
+from ._errors import InputError
 from ._run import signals
 
-_FINISHED, _FAILED, _BAD_INPUT, _STOPPED = 0, 1, 2, 75
+_FINISHED, _STOPPED = 0, 75
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,6 +39,7 @@ def _parser(examples: dict[str, str]) -> _Parser:
     add("--resume", action="store_true", help="continue from the checkpoint, if there is one")
     add("--overwrite", action="store_true", help="replace an earlier run")
     add("--max-time", metavar="TIME", help="checkpoint and stop within HH:MM:SS, or seconds")
+    add("--stall-time", metavar="TIME", help="give up after so long without progress; 0: never")
     add("--dry-run", action="store_true", help="check the inputs and predict memory; solve nothing")
     add("--ranks", type=int, metavar="N", help="with --dry-run, plan for N ranks")
     add("-h", "--help", action="store_true", help="show this text")
@@ -67,11 +69,14 @@ def _run(words: list[str], began: float) -> int:
     with teamwork(MPI.COMM_WORLD) as team:
         job = team.first(lambda: choose_job(arguments.job, arguments.example, arguments.set))
         limit = time_limit(arguments.max_time, "--max-time")
+        never = re.fullmatch(r"[0.:]+ *[a-z]*", arguments.stall_time or "")
+        stall = math.inf if never else time_limit(arguments.stall_time, "--stall-time")
         if arguments.dry_run:
             dry_run(job, team, arguments.ranks or team.size)
             return _FINISHED
         directory = (arguments.output or job.directory()).absolute()
         options = Options(directory, arguments.resume, arguments.overwrite, limit, began, True)
+        options.is_watched, options.stall_time = True, stall
         outcome = Run(job, options, team, wants_fields=False).execute()
     return _STOPPED if outcome.summary["status"] == "interrupted" else _FINISHED
 
@@ -80,20 +85,23 @@ def _main(words: list[str]) -> int:
     """Every rank returns the same status, since some launchers combine them bit by bit."""
     began = time.monotonic()
     signals.hold()
-    if not any(name.endswith("_NUM_THREADS") for name in os.environ):
-        os.environ["OMP_NUM_THREADS"] = "1"
+    # Each library prefers its own variable to this one, so a user's choice for one still holds.
+    os.environ["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS") or "1"
+    import mpi4py
+
+    mpi4py.rc.thread_level = "funneled"  # The default asks for locks, which slow some fabrics.
     from mpi4py import MPI
 
+    from ._parallel.abort import explain
     from ._parallel.launcher import launched
 
     try:
         return _run(words, began)
     except Exception as error:
-        expected = isinstance(error, InputError | StorageError | FloatingPointError)
+        text, status = explain(error)
         if (MPI.COMM_WORLD.rank if MPI.COMM_WORLD.size > 1 else launched()[1]) == 0:
-            text = f"{error}\n" if expected else "".join(traceback.format_exception(error))
             print(f"distflex: error: {text}", end="", file=sys.stderr, flush=True)
-        return _BAD_INPUT if isinstance(error, InputError) else _FAILED
+        return status
     finally:
         signals.hold()  # A late signal must not change the status.
 

@@ -28,16 +28,21 @@ set -euo pipefail
 say() { echo "atmosphere.slurm: $*"; }
 refuse() { say "$*" >&2; exit 2; }
 
-# The products done so far, and the run's status.
+# A count that grows with the work that is saved, and the run's status. A stalled run writes no
+# summary, so its checkpoints count too.
 progress() {
-    "$python" -IS - "$output/summary.json" <<'PY'
-import json, sys
-try:
-    with open(sys.argv[1]) as file:
-        summary = json.load(file)
-    print(summary["products"] + summary.get("extra_products", 0), summary["status"])
-except (OSError, ValueError, KeyError):
-    print(0, "unknown")
+    "$python" -IS - "$output" <<'PY'
+import json, pathlib, sys
+folder = pathlib.Path(sys.argv[1])
+def read(path):
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+summary = read(folder / "summary.json")
+saved = [read(path).get("iteration", 0) for path in folder.glob("checkpoints/*/manifest.json")]
+count = summary.get("products", 0) + summary.get("extra_products", 0) + max(saved, default=0)
+print(count, "stalled" if any(folder.glob(".ranks-*/stalled-*")) else summary.get("status", "unknown"))
 PY
 }
 
@@ -58,7 +63,7 @@ srun --mpi="$pmi" --kill-on-bad-exit=1 \
 read -r after state < <(progress)
 
 # Once one rank has exited with 75, srun kills those still exiting, and may report that instead.
-if ((status > 128 && after > before)) && [ "$state" = interrupted ]; then status=75; fi
+if ((status > 128 && after > before)) && [[ $state =~ ^(interrupted|stalled)$ ]]; then status=75; fi
 
 if ((status == 0)); then
     say "finished"
@@ -69,6 +74,6 @@ elif ((after <= before)); then
     say "stopped without progress; not requeued. Ask for more time or more ranks." >&2
     exit 75
 else
-    say "stopped after $after products; requeueing"
+    say "stopped; requeueing"
     scontrol requeue "$id" || { say "could not requeue; submit again to continue" >&2; exit 75; }
 fi

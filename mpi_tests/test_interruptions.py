@@ -30,6 +30,8 @@ class Context:
         time.sleep(float(os.environ.get("DELAY", 0)))
         if self.last and self.count == AT:
             eval(ACTION)
+        elif self.count == AT:
+            time.sleep(float(os.environ.get("IDLE", 0)))
         self.mat.mult(x, y)
 
     def multTranspose(self, _, y, x):

@@ -6,6 +6,7 @@ docs/formats.md describes the format. A change to it raises FORMAT and migrates 
 import io
 import json
 import shutil
+import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -34,21 +35,26 @@ class Checkpoints:
         self._root, self._team = directory / CHECKPOINTS, unknowns.team
         self._layouts = {"unknowns": unknowns, "data": data}
         self._good = 0  # the newest generation that is known to be whole
+        self.seconds: float | None = None  # that it took to write, if that is known
+
+    @property
+    def newest(self) -> Path | None:
+        return self._folder(self._good) if self._good else None
 
     def save(self, state: State, identity: dict[str, Any]) -> None:
         team, number = self._team, self._good + 1
-        folder = self._folder(number)
+        folder, began = self._folder(number), time.monotonic()
         team.first(lambda: self._prepare(folder))
         try:
             with team.together():
                 entry = write_shard(folder / shard_name(team.rank), state.bases)
             shards = team.fold([entry], list.__add__, everywhere=False)
-            team.first(lambda: self._commit(folder, state, identity, shards))
+            team.first(lambda: self._commit(folder, state, identity, shards, began))
         except OSError:
             if team.rank == 0 and not (folder / _MANIFEST).exists():
                 shutil.rmtree(folder, ignore_errors=True)
             raise
-        self._good = number
+        self._good, self.seconds = number, time.monotonic() - began
 
     def load(
         self, state: State, check: Callable[[dict[str, Any]], None], warn: Callable[[str], None]
@@ -67,7 +73,7 @@ class Checkpoints:
                 faults.append(str(fault))
                 continue
             _restore(state, small)
-            self._good = number
+            self._good, self.seconds = number, manifest.get("seconds")
             for text in faults:
                 warn(f"{text}. Falling back to the checkpoint of iteration {state.iteration}.")
             return True
@@ -102,7 +108,12 @@ class Checkpoints:
             shutil.rmtree(folder.rename(self._root / "discarded"), ignore_errors=True)
 
     def _commit(
-        self, folder: Path, state: State, identity: dict[str, Any], shards: list[dict[str, Any]]
+        self,
+        folder: Path,
+        state: State,
+        identity: dict[str, Any],
+        shards: list[dict[str, Any]],
+        began: float,
     ) -> None:
         small = _pack(state)
         with replacing(folder / _STATE) as file:
@@ -119,6 +130,7 @@ class Checkpoints:
                 for name, basis in state.bases.items()
             },
             "shards": shards,
+            "seconds": round(time.monotonic() - began, 3),
         }
         write_json(folder / _MANIFEST, manifest | {"checksum": _seal(manifest)})
         with storing(folder):
@@ -146,10 +158,11 @@ class Checkpoints:
 
     def _read_bases(self, folder: Path, manifest: dict[str, Any], state: State) -> None:
         team, shards = self._team, manifest["shards"]
-        for name, stored in manifest["bases"].items():
-            state.basis(name, self._layouts[stored["of"]], stored["room"]).resize(stored["count"])
         found = np.zeros(len(shards), np.uint64)
         with team.together():
+            for name, stored in manifest["bases"].items():
+                basis = state.basis(name, self._layouts[stored["of"]], stored["room"])
+                basis.resize(stored["count"])
             for rank, entry in enumerate(shards):
                 held = {of: bounds[rank : rank + 2] for of, bounds in manifest["bounds"].items()}
                 wanted = any(
@@ -166,6 +179,12 @@ class Checkpoints:
         for rank, checksum in enumerate(team.sum(found, np.uint64).tolist()):
             if checksum != shards[rank]["vectors"]:
                 raise Damaged(f"{folder / shard_name(rank)} is corrupt: its checksum is wrong")
+
+
+def newest_checkpoint(directory: Path) -> Path | None:
+    """The newest generation that was finished, going by its name alone."""
+    manifests = directory.glob(f"{CHECKPOINTS}/[0-9]*/{_MANIFEST}")
+    return max((path.parent for path in manifests), default=None)
 
 
 def _seal(manifest: dict[str, Any]) -> int:

@@ -6,12 +6,14 @@ import fcntl
 import json
 import os
 import shutil
+import struct
 import time
 from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
 from .files import storing
+from .roll import remove_rolls
 
 RESULT, SUMMARY, PROGRESS = "result.nc", "summary.json", "progress.json"
 ANOMALIES, TOTALS, FIGURE = "anomalies.csv", "totals.csv", "figure.png"
@@ -19,6 +21,7 @@ CHECKPOINTS = "checkpoints"
 RESULT_FORMAT = 1
 
 _LOCK = ".lock"
+_BUSY = (errno.EAGAIN, errno.EACCES)
 
 
 class RunDirectory:
@@ -43,13 +46,14 @@ class RunDirectory:
         # The ranks of a run that was just killed may take a moment to go.
         for _ in range(20):
             try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                _lock(self._lock)
                 return []
             except OSError as error:
-                if error.errno not in (errno.EAGAIN, errno.EACCES):
+                if error.errno not in _BUSY:
                     return [f"{self.path} cannot be locked here; start only one run in it."]
             time.sleep(0.1)
-        self._created = False
+        os.close(self._lock)
+        self._lock = None
         raise InputError(
             f"Another run is using {self.path} and holds its lock. Wait for it to end, or choose "
             "another directory with --output."
@@ -58,6 +62,7 @@ class RunDirectory:
     def release(self) -> None:
         if self._lock is None:
             return
+        remove_rolls(self.path)
         with contextlib.suppress(OSError):
             if self._created and os.listdir(self.path) == [_LOCK]:
                 shutil.rmtree(self.path)
@@ -92,6 +97,28 @@ class RunDirectory:
             (self.path / CHECKPOINTS).rename(discarded)
         self.remove(SUMMARY, RESULT, PROGRESS, ANOMALIES, TOTALS, FIGURE)
         shutil.rmtree(discarded, ignore_errors=True)
+
+
+def _lock(descriptor: int) -> None:
+    """Take a lock that holds across nodes, which flock's does not on GPFS.
+
+    Earlier releases take flock's, so that is tested first and taken last: NFS turns it into the
+    other kind, and the two would then clash.
+    """
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+    except OSError as error:
+        if error.errno in _BUSY:
+            raise
+    if hasattr(fcntl, "F_OFD_SETLK"):
+        # This kind belongs to the open file, so it also keeps out a second run in one process.
+        whole_file = struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
+        fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, whole_file)
+    else:
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    with contextlib.suppress(OSError):
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def newer_format(path: Path, found: int, known: int) -> InputError:

@@ -60,7 +60,8 @@ def read_shard(
             raise Damaged(f"{path} is truncated: {path.stat().st_size} bytes of {entry['bytes']}")
         if _crc(path, entry["gaps"]) != entry["rest"]:
             raise Damaged(f"{path} is corrupt: its checksum is wrong")
-        with open(path, "rb", buffering=0) as raw, h5py.File(raw, "r") as file:
+        # Only a buffered file reads all that it is asked for: one system call stops at 2 GiB.
+        with open(path, "rb") as raw, h5py.File(raw, "r") as file:
             return sum(_read(file[name], name, bases[name], *part) for name, part in parts.items())
     except FileNotFoundError:
         raise Damaged(f"{path} is missing") from None
@@ -94,7 +95,7 @@ def _checksum(name: str, rows: np.ndarray, layout: Layout, first: int) -> int:
 
 def _crc(path: Path, gaps: list[list[int]]) -> int:
     crc = 0
-    with open(path, "rb", buffering=0) as file:
+    with open(path, "rb") as file:
         for first, last in gaps:
             file.seek(first)
             crc = zlib.crc32(file.read(last - first), crc)

@@ -1,6 +1,6 @@
 """Compiled loops, for the passes where NumPy's temporaries cost more than the arithmetic."""
 
 from . import _c as kernels
-from . import stored
+from . import stored, watch
 
-__all__ = ["kernels", "stored"]
+__all__ = ["kernels", "stored", "watch"]

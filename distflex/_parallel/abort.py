@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from .._errors import InputError
+from .._errors import InputError, StorageError
 
 _CLAIM = 2  # the tag of an empty message that says "I will report"
 
@@ -36,12 +36,22 @@ def _claim(comm: MPI.Intracomm) -> bool:
     return True
 
 
+def explain(error: BaseException) -> tuple[str, int]:
+    """What to tell the user, and the exit status. Only a fault in the code gets a traceback."""
+    if isinstance(error, MemoryError):
+        return (
+            f"Out of memory{f': {error}' if str(error) else ''}. Raise any limit from ulimit or "
+            "the scheduler, use more ranks, or lower solver.max_basis; --dry-run forecasts the need.\n"
+        ), 1
+    if isinstance(error, InputError | StorageError | FloatingPointError):
+        return f"{error}\n", 2 if isinstance(error, InputError) else 1
+    return "".join(traceback.format_exception(error)), 1
+
+
 def _abort(error: BaseException, report: bool) -> NoReturn:
-    expected = isinstance(error, InputError)
-    status = 2 if expected else 1
+    text, status = explain(error)
     try:
         if report:
-            text = f"{error}\n" if expected else "".join(traceback.format_exception(error))
             sys.stderr.write(f"distflex: error on rank {MPI.COMM_WORLD.rank}: {text}")
             sys.stderr.flush()
             time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .layout import PIECE, Layout
+from .memory import address_room
 
 # A vector that loses all but this fraction of its norm to a basis already lies in it.
 DEPENDENT = 1e-13
@@ -14,16 +15,14 @@ DEPENDENT = 1e-13
 class Basis:
     """Room for `capacity` vectors, of which the first `count` are in use, one to a row.
 
-    The room is reserved but costs no memory until a row is written.
+    The room is reserved but costs no memory until a row is written. Where `ulimit` forbids that
+    much, less is reserved, since most runs stop long before their cap.
     """
 
     def __init__(self, layout: Layout, capacity: int, count: int = 0) -> None:
         self.layout, self.team, self.count = layout, layout.team, count
-        self._rows = _reserve(capacity * layout.local_size).reshape(capacity, layout.local_size)
-
-    @property
-    def capacity(self) -> int:
-        return len(self._rows)
+        self.capacity = capacity
+        self._rows = _reserve(capacity, layout.local_size, count)
 
     @property
     def rows(self) -> np.ndarray:
@@ -32,18 +31,21 @@ class Basis:
     @property
     def spare(self) -> np.ndarray:
         """The next row, to fill before raising `count`."""
+        if len(self._rows) == self.count < self.capacity:
+            raise MemoryError(f"ulimit leaves room for only {self.count} vectors of the basis")
         return self._rows[self.count]
 
     def resize(self, count: int) -> None:
         """Put `count` rows in use, for a caller that will fill them all."""
-        if count > self.capacity:
-            self._rows = _reserve(count * self.layout.local_size).reshape(
-                count, self.layout.local_size
-            )
+        if count > len(self._rows):
+            self.capacity = max(count, self.capacity)
+            self._rows = _reserve(self.capacity, self.layout.local_size, count)
         self.count = count
 
     def occupy(self) -> None:
         """Take all the memory now, so that a run's use is flat."""
+        if len(self._rows) < self.capacity:
+            raise MemoryError(f"ulimit leaves no room for a basis of {self.capacity} vectors")
         self._rows.fill(0.0)
 
     def combine(self, y: np.ndarray, out: np.ndarray, keep: float = 0.0) -> np.ndarray:
@@ -106,12 +108,19 @@ class Basis:
         return self.team.fold(factor, stack)
 
 
-def _reserve(count: int) -> np.ndarray:
-    if count < 2**27:
-        return np.zeros(count)
+def _reserve(rows: int, width: int, least: int) -> np.ndarray:
+    if rows * width >= 2**20 and 8 * rows * width > 0.8 * (room := address_room()):
+        # Leave room for the method's other bases.
+        rows = min(rows, max(least, int(room / 4 / (8 * width))))
+    if rows * width < 2**27:
+        return np.zeros((rows, width))
     # The kernel refuses an ordinary request beyond its memory, though most may never be used.
     no_reserve = getattr(mmap, "MAP_NORESERVE", 0x4000 if hasattr(mmap, "MADV_HUGEPAGE") else 0)
-    memory = mmap.mmap(-1, 8 * count, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | no_reserve)
+    try:
+        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | no_reserve
+        memory = mmap.mmap(-1, 8 * rows * width, flags=flags)
+    except (OSError, OverflowError):
+        raise MemoryError(f"Unable to reserve {rows:,} vectors of {width:,} numbers") from None
     if hasattr(mmap, "MADV_HUGEPAGE"):
         memory.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(memory, dtype=np.float64)
+    return np.frombuffer(memory, dtype=np.float64).reshape(rows, width)

@@ -1,24 +1,33 @@
 """Where a rank's time goes."""
 
+from array import array
 from collections import defaultdict
 from time import perf_counter
 
 # These keep all their time, whatever they call.
 _WHOLE = ("loading", "checkpoints", "totals", "writing")
+# What the watchdog is told of an account. All others are work.
+_DOING = {"waiting": 1, "products": 2}
 
 
 class Clock:
-    """Charges each moment to the innermost open account: `with clock("products"): ...`."""
+    """Charges each moment to the innermost open account: `with clock("products"): ...`.
+
+    `pulse` is for the watchdog's thread: a count of the steps from one account to another, and
+    what the rank is doing now.
+    """
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self._open = ["other"]
+        self.pulse = array("q", [0, 0])
+        self._open = [("other", 0)]
         self._since = perf_counter()
 
     def __call__(self, account: str) -> "Clock":
-        self._charge()
-        current = self._open[-1]
-        self._open.append(current if current in _WHOLE and account not in _WHOLE else account)
+        current = self._charge()
+        kept = current in _WHOLE and account not in _WHOLE
+        self.pulse[1] = doing = _DOING.get(account, 0)
+        self._open.append((current if kept else account, doing))
         return self
 
     def __enter__(self) -> None:
@@ -27,8 +36,11 @@ class Clock:
     def __exit__(self, *error: object) -> None:
         self._charge()
         self._open.pop()
+        self.pulse[1] = self._open[-1][1]
 
-    def _charge(self) -> None:
-        now = perf_counter()
-        self.seconds[self._open[-1]] += now - self._since
+    def _charge(self) -> str:
+        now, account = perf_counter(), self._open[-1][0]
+        self.seconds[account] += now - self._since
         self._since = now
+        self.pulse[0] += 1
+        return account

@@ -84,7 +84,10 @@ class Layout:
         return int(self.team.sum([local], np.uint64)[0])
 
     def stream(self, share: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Bring the array to rank 0, a few rows of axis 0 at a time; other ranks get no rows."""
+        """Bring the array to rank 0, a few rows of axis 0 at a time; other ranks get no rows.
+
+        A rank sends only when it is asked, or MPI would pile up the small messages on rank 0.
+        """
         team, row = self.team, self.size // self.shape[0]
         step = max(1, min(4 * PIECE, self.size // team.size) // row)
         cuts = self.bounds * self.inner
@@ -95,6 +98,8 @@ class Layout:
             mine = share[low[team.rank] : high[team.rank]]
             senders = np.flatnonzero(high > low) if team.rank == 0 else low[:0]
             parts = {int(r): np.empty(high[r] - low[r]) for r in senders}
+            nod = np.empty(0)
+            team.swap(dict.fromkeys(parts, nod), {0: nod} if len(mine) else {})
             team.swap({0: mine} if len(mine) else {}, parts)
             if parts:
                 height = rows.stop - rows.start if self.axis else 1

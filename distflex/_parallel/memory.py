@@ -1,6 +1,7 @@
 """How much memory there is, and refusing sizes that cannot work."""
 
 import contextlib
+import math
 import os
 import resource
 from pathlib import Path
@@ -29,7 +30,7 @@ def check_size(team: Team, observations: int, unknowns: int, name: str) -> None:
 
 
 def available_per_rank(team: Team) -> float:
-    """The tightest of the node's memory, a control group's limit and the scheduler's."""
+    """The tightest limit of the node, a control group, the scheduler and `ulimit`."""
     limits = [_physical()]
     with contextlib.suppress(OSError, ValueError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -43,16 +44,31 @@ def available_per_rank(team: Team) -> float:
         megabytes, times = os.environ.get(name, ""), os.environ.get(count, "1")
         if megabytes.isdigit() and times.isdigit() and int(megabytes):
             limits.append(2**20 * int(megabytes) * int(times))
-    return -float(team.max([-min(limits) / team.node_ranks])[0])
+    own = min(min(limits) / team.node_ranks, _status("VmRSS") + address_room())
+    return -float(team.max([-own])[0])
+
+
+def address_room() -> float:
+    """The bytes that this process may still map under `ulimit -v` and `-d`, used or not."""
+    room = math.inf
+    for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            room = min(room, limit - _status(name))
+    return room
 
 
 def peak_bytes() -> int:
     """This process's peak resident memory. getrusage would count its parent's too."""
+    return _status("VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _status(name: str) -> int:
+    """One of Linux's counts of this process's memory, in bytes; 0 on other systems."""
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/status").read_text().splitlines():
-            if line.startswith("VmHWM:"):
+            if line.startswith(f"{name}:"):
                 return 1024 * int(line.split()[1])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 0
 
 
 def _physical() -> int:

@@ -45,6 +45,7 @@ class Team:
         self._crowded = comm.allreduce(crowded, op=MPI.LOR)
 
     def close(self) -> None:
+        self.clock("waiting")  # for good: the watchdog also covers MPI's exit, which is collective
         self.comm.Free()
         self._alarm.Free()
 
@@ -93,11 +94,13 @@ class Team:
         step = 1
         while step < self.size and self.rank % step == 0:
             if self.rank % (2 * step):
-                self.comm.send(value, self.rank - step, tag=1)
+                packed = np.frombuffer(pickle.dumps(value), np.uint8)
+                self.swap({self.rank - step: np.array([len(packed)])}, {})
+                self.swap({self.rank - step: packed}, {})
             elif self.rank + step < self.size:
-                while not self.comm.iprobe(self.rank + step, tag=1):
-                    os.sched_yield()
-                value = combine(value, self.comm.recv(source=self.rank + step, tag=1))
+                self.swap({}, {self.rank + step: (length := np.zeros(1, int))})
+                self.swap({}, {self.rank + step: (packed := np.empty(length[0], np.uint8))})
+                value = combine(value, pickle.loads(packed.data))
             step *= 2
         return self.broadcast(value) if everywhere else value
 
@@ -173,7 +176,8 @@ class Team:
         root = int(culprit[0])
         if root == self.size:
             return
-        shared = self._alarm.bcast(_portable(error, root) if self.rank == root else None, root)
+        with self.clock("waiting"):
+            shared = self._alarm.bcast(_portable(error, root) if self.rank == root else None, root)
         raised = error if error is not None and self.rank == root else shared
         setattr(raised, _AGREED, True)
         raise raised

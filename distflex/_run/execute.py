@@ -7,14 +7,17 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
+from petsc4py import PETSc
+from threadpoolctl import ThreadpoolController
 
 from .._errors import InputError
 from .._inputs.inputs import Inputs, Survey, build
-from .._io.checkpoints import Checkpoints
+from .._io.checkpoints import Checkpoints, newest_checkpoint
 from .._io.directory import RESULT, RESULT_FORMAT, SUMMARY, RunDirectory
 from .._io.files import write_json
+from .._io.roll import call_roll
 from .._job.job import Job
+from .._parallel.launcher import check_petsc
 from .._parallel.memory import available_per_rank
 from .._parallel.team import PATIENCE, Team
 from .._report.outcome import Outcome, conclude, summarise
@@ -23,25 +26,34 @@ from .._report.screen import Screen, size_text
 from .._solvers.loop import iterate, make_space
 from .._solvers.space import Space
 from .._solvers.state import Stop
+from . import watchdog
 from .forecast import forecast
 from .sources import survey_job
 from .supervisor import Interrupted, Options, Supervisor
 
-_THREAD_SETTINGS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-)
+# The variables by which a user chooses the threads of one library. OMP_NUM_THREADS serves for all.
+_THREAD_SETTINGS = {
+    "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
+    "mkl": ("MKL_NUM_THREADS",),
+    "blis": ("BLIS_NUM_THREADS",),
+    "flexiblas": ("FLEXIBLAS_NUM_THREADS",),
+    "openmp": (),
+}
 
 
 @contextmanager
 def teamwork(comm: MPI.Intracomm) -> Iterator[Team]:
     """A team that fails as one, with one BLAS thread a rank unless the user chose otherwise."""
-    chosen = any(name in os.environ for name in _THREAD_SETTINGS)
+    check_petsc(PETSc.ScalarType)
+    unchosen = [
+        library
+        for library, names in _THREAD_SETTINGS.items()
+        if not any(os.environ.get(name) for name in (*names, "OMP_NUM_THREADS"))
+    ]
     team = Team(comm)
     try:
-        with threadpool_limits(None if chosen else 1), team.together(PATIENCE):
+        libraries = ThreadpoolController().select(internal_api=unchosen)
+        with libraries.limit(limits=1), team.together(PATIENCE):
             yield team
     finally:
         team.close()
@@ -66,13 +78,17 @@ class Run:
             if self.directory is not None:
                 lock.callback(self.directory.release)
             earlier = self._enter_directory()
+            self._watch(lock)
             try:
                 with self.team.clock("loading"):
                     space = self._load(cleanup)
                 space.pause = self.supervisor.pause
                 outcome = self._finished(earlier) or self._solve(space, earlier)
-            except Interrupted:
-                outcome = self._interrupted_early(earlier)
+            except Interrupted as stopped:
+                if stopped.space is None:
+                    outcome = self._interrupted_early(earlier)
+                else:
+                    outcome = self._interrupted(stopped.space, Stop.INTERRUPTED)
         self.screen.report(outcome.summary, self.options.directory)
         return outcome
 
@@ -89,6 +105,30 @@ class Run:
                 "with --overwrite, or choose another directory with --output."
             )
         return self.team.first(directory.summary) if options.resume else None
+
+    def _watch(self, lock: ExitStack) -> None:
+        """Check that all ranks share the directory, and start the watchdog."""
+        if self.directory is None:
+            return
+        options, path = self.options, self.directory.path
+        roll, fault = call_roll(self.team, path)
+        if fault and self.supervisor.saves:
+            raise InputError(
+                f"Every rank writes its checkpoints in {path}, but {fault}. Choose a directory on "
+                "a file system that all nodes share with --output, or do without checkpoints: "
+                "--set output.checkpoint_every=false."
+            )
+        if fault:
+            self.screen.warn(f"Not all ranks can write in {path}, so this run cannot be resumed.")
+        if options.is_watched:
+            older = self.team.first(lambda: newest_checkpoint(path)) if options.resume else None
+            found = (
+                f"The last good checkpoint is {older}" if older else "There is no checkpoint yet"
+            )
+            watchdog.advise(f"{found}. Run again with --resume.")
+            deadline = options.max_time and options.began + options.max_time
+            watchdog.start(self.team, None if fault else roll, options.stall_time, deadline)
+            lock.callback(watchdog.carry_on_without_files)
 
     def _load(self, cleanup: ExitStack) -> Space:
         self.supervisor.pause()
@@ -143,13 +183,12 @@ class Run:
         iterate(space, supervisor)
         assert state.stop is not None
         if state.stop.status == "interrupted":
+            supervisor.save(space)
             return self._interrupted(space, state.stop)
-        if supervisor.saves and (state.stop is Stop.MAX_ITERATIONS or inputs.regions is not None):
-            supervisor.checkpoint(space)
-        try:
-            outcome = conclude(inputs, space, lambda: supervisor.pause(space))
-        except Interrupted:
-            return self._interrupted(space, Stop.INTERRUPTED)
+        is_needed = state.stop is Stop.MAX_ITERATIONS or inputs.regions is not None
+        if supervisor.saves and (is_needed or supervisor.has_much_to_lose(space)):
+            supervisor.save(space)
+        outcome = conclude(inputs, space, lambda: supervisor.pause(space))
         if directory is not None:
             publish(directory, inputs, outcome)
         return outcome
@@ -165,6 +204,7 @@ class Run:
             found = store.load(state, self._require_same, warn)
         if found:
             space.A.products = state.products
+            self.supervisor.note_saved(space)
             self.screen.say(f"Resuming after iteration {state.iteration}.")
         elif earlier is not None and earlier["iterations"]:
             warn("The earlier run left no checkpoint, so this one starts from the beginning.")
@@ -182,7 +222,6 @@ class Run:
     def _interrupted(self, space: Space, stop: Stop) -> Outcome:
         inputs, directory = self.inputs, self.directory
         assert inputs is not None
-        self.supervisor.checkpoint(space)
         summary = summarise(inputs, space, stop)
         if directory is not None:
             self.team.first(lambda: write_json(directory.path / SUMMARY, summary))

@@ -15,15 +15,21 @@ from .._parallel.team import Team
 from .._report.screen import Screen
 from .._solvers.space import Space
 from .._solvers.state import Stop
-from . import signals
+from . import signals, watchdog
 
-# Until a large checkpoint has been timed, a node is assumed to write this many bytes a second.
+# What a state has grown by since its last checkpoint is taken to be written at this many bytes a
+# second by a node, unless that one went faster. Too low a guess costs one more checkpoint.
 _SLOW_DISK = 50e6
 _PROGRESS_SECONDS = 5.0
+# Iterations that took less than this are not worth a checkpoint before the result is written.
+_CHEAP_SECONDS = 10.0
 
 
 class Interrupted(Exception):
-    """Raised on all ranks, between two steps of work outside the loop."""
+    """Raised on all ranks, between two steps of work. If it has a `space`, that was saved."""
+
+    def __init__(self, space: Space | None = None) -> None:
+        self.space = space
 
 
 @dataclass
@@ -38,6 +44,9 @@ class Options:
     verbose: bool = False
     # Called on every rank after each iteration; True stops the run.
     callback: Callable[[Space, Any], bool] | None = None
+    # Only the command is watched, since the watchdog ends the process.
+    is_watched: bool = False
+    stall_time: float | None = None
 
 
 class Supervisor:
@@ -51,7 +60,7 @@ class Supervisor:
         self.inputs: Any = None
         self._last_step = self._last_save = self._last_progress = time.monotonic()
         self._step_seconds = 0.0
-        self._measured: tuple[float, int] | None = None  # a checkpoint's seconds and bytes
+        self._saved_bytes, self._saved_seconds = 0, 0.0  # of the state in the newest checkpoint
 
     @property
     def saves(self) -> bool:
@@ -63,30 +72,62 @@ class Supervisor:
         stop = None
         if options.callback is not None:
             stop = Stop.CALLBACK if options.callback(space, self.inputs) else None
-        if self._must_stop(space):
+        self._count_step()
+        is_late = self._is_late(space)
+        if signals.received() or (is_late and self.store is None):
             stop = stop or Stop.INTERRUPTED
         if self._team.rank == 0 and self._last_step - self._last_progress > _PROGRESS_SECONDS:
             self._write_progress(space)
         by_count = type(self._every) is int and state.iteration % self._every == 0
         # Under a time limit, an early checkpoint shows what the last one will cost.
-        to_measure = self.saves and options.max_time is not None and self._measured is None
-        return stop, by_count or to_measure or self._is_due()
+        untimed = self.store is not None and self.store.seconds is None
+        to_measure = self.saves and options.max_time is not None and untimed
+        return stop, is_late or by_count or to_measure or self._is_due()
 
     def checkpoint(self, space: Space) -> None:
+        """Save, and stop if there is no time for another step and another checkpoint.
+
+        So a run stops on the measured cost of a checkpoint, and never on a guess.
+        """
+        self.save(space)
+        if self._options.max_time is not None and self._team.any(self._is_late(space)):
+            raise Interrupted(space)
+
+    def save(self, space: Space) -> None:
         if self.store is None:
             return
-        began = time.monotonic()
         with self._team.clock("checkpoints"):
             self.store.save(space.state, self.inputs.identity)
+        self.note_saved(space)
+
+    def note_saved(self, space: Space) -> None:
+        """The store's newest checkpoint holds this state: it was just written, or just loaded."""
+        assert self.store is not None
         self._last_step = self._last_save = time.monotonic()
-        self._measured = (self._last_save - began, _bytes(space))
+        self._saved_bytes, self._saved_seconds = _bytes(space), space.state.seconds
+        watchdog.advise(
+            f"The last good checkpoint is {self.store.newest}, after iteration "
+            f"{space.state.iteration}. Run again with --resume."
+        )
+
+    def has_much_to_lose(self, space: Space) -> bool:
+        """Whether the iterations since the last checkpoint cost far more than another would."""
+        unsaved = space.state.seconds - self._saved_seconds
+        return self._team.any(unsaved > max(_CHEAP_SECONDS, 4 * self._saving_seconds(space)))
 
     def pause(self, space: Space | None = None) -> None:
-        """A point outside the loop at which all ranks may checkpoint, or stop."""
-        stop, save = self._team.max([self._must_stop(space), space is not None and self._is_due()])
-        if stop:
-            raise Interrupted
-        if save and space is not None:
+        """A point outside the loop at which all ranks may stop. Pass `space` if its state is fit
+        to be saved; it is then saved before a stop, and whenever a checkpoint is due."""
+        self._count_step()
+        flags = [signals.received(), self._is_late(space), self._is_due()]
+        is_told, is_late, is_due = self._team.max(flags)
+        if space is None:
+            if is_told or is_late:
+                raise Interrupted
+        elif is_told:
+            self.save(space)
+            raise Interrupted(space)
+        elif is_late or is_due:
             self.checkpoint(space)
 
     def begin_steps(self) -> None:
@@ -96,18 +137,27 @@ class Supervisor:
     def _is_due(self) -> bool:
         return self._interval is not None and time.monotonic() - self._last_save >= self._interval
 
-    def _must_stop(self, space: Space | None) -> bool:
-        now, limit = time.monotonic(), self._options.max_time
+    def _count_step(self) -> None:
+        now = time.monotonic()
         self._step_seconds = max(now - self._last_step, 0.98 * self._step_seconds)
         self._last_step = now
-        if limit is None or signals.received():
-            return signals.received()
-        took, size = self._measured or (0.0, 0)
-        more = max((_bytes(space) if space else 0) - size, 0)
-        rate = max(_SLOW_DISK / self._team.node_ranks, size / took if took else 0.0)
+
+    def _is_late(self, space: Space | None) -> bool:
+        limit = self._options.max_time
+        if limit is None:
+            return False
         # Twice the next step and the checkpoint, and time for the ranks to start and exit.
-        needed = 2 * (self._step_seconds + took + more / rate) + min(0.5 + 0.02 * limit, 10.0)
-        return now - self._options.began + needed >= limit
+        needed = 2 * (self._step_seconds + self._saving_seconds(space))
+        return (
+            time.monotonic() - self._options.began + needed + min(0.5 + 0.02 * limit, 10) >= limit
+        )
+
+    def _saving_seconds(self, space: Space | None) -> float:
+        if self.store is None or space is None:
+            return 0.0
+        took, size = self.store.seconds or 0.0, self._saved_bytes
+        rate = max(_SLOW_DISK / self._team.node_ranks, size / took if took else 0.0)
+        return took + max(_bytes(space) - (size if took else 0), 0) / rate
 
     def _write_progress(self, space: Space) -> None:
         self._last_progress = self._last_step

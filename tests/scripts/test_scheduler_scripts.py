@@ -122,6 +122,19 @@ def test_requeues_while_the_solve_or_the_totals_advance(cluster, script):
     assert all("--resume" in words for words in cluster.launches)
 
 
+def test_requeues_a_stalled_run_only_if_it_saved_more(cluster, script):
+    """A stalled run writes no summary. Here its launcher leaves a checkpoint, the first time."""
+    leave = (
+        'mkdir -p "$2/checkpoints/1"; echo \'{"iteration": 5}\' >"$2/checkpoints/1/manifest.json"'
+    )
+    for name in ("srun", "mpiexec"):
+        (cluster.stage / name).write_text(STAND_IN.replace('exit "$(cat', f'{leave}\nexit "$(cat'))
+    for status in (0, 75):
+        cluster.plan(75)
+        assert cluster.start(script).returncode == status
+        assert len(cluster.requeues) == 1
+
+
 @pytest.mark.parametrize("status", [0, 1, 2])
 def test_no_requeue_after_the_end_or_an_error(cluster, script, status):
     cluster.plan(status, stopped(10))
