@@ -3,6 +3,7 @@
 docs/formats.md describes the format. A change to it raises FORMAT and migrates the old one here.
 """
 
+import contextlib
 import io
 import json
 import shutil
@@ -181,10 +182,14 @@ class Checkpoints:
                 raise Damaged(f"{folder / shard_name(rank)} is corrupt: its checksum is wrong")
 
 
-def newest_checkpoint(directory: Path) -> Path | None:
-    """The newest generation that was finished, going by its name alone."""
-    manifests = directory.glob(f"{CHECKPOINTS}/[0-9]*/{_MANIFEST}")
-    return max((path.parent for path in manifests), default=None)
+def newest_checkpoint(directory: Path) -> tuple[Path | None, dict[str, Any]]:
+    """The newest generation with a whole manifest, and the identity of the run that wrote it."""
+    for path in sorted(directory.glob(f"{CHECKPOINTS}/[0-9]*/{_MANIFEST}"), reverse=True):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+            manifest = json.loads(path.read_bytes())
+            if manifest.pop("checksum") == _seal(manifest):
+                return path.parent, dict(manifest["identity"])
+    return None, {}
 
 
 def _seal(manifest: dict[str, Any]) -> int:

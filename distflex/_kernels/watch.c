@@ -28,7 +28,7 @@ static intptr_t world;
 static _Atomic double now, limit, heard_at, work_seen_at;
 static _Atomic int has_worked, wants_floor, has_floor, uses_files;
 static pthread_mutex_t advice_lock = PTHREAD_MUTEX_INITIALIZER;
-static char advice[2 * PATH];
+static char advice[2 * PATH] = "There is no checkpoint yet. Run again with --resume.";
 
 static double seconds(void)
 {

@@ -5,7 +5,7 @@ from collections import defaultdict
 from time import perf_counter
 
 # These keep all their time, whatever they call.
-_WHOLE = ("loading", "checkpoints", "totals", "writing")
+_WHOLE = ("loading", "fitting", "checkpoints", "totals", "writing")
 # What the watchdog is told of an account. All others are work.
 _DOING = {"waiting": 1, "products": 2}
 

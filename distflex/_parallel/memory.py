@@ -29,8 +29,11 @@ def check_size(team: Team, observations: int, unknowns: int, name: str) -> None:
         )
 
 
-def available_per_rank(team: Team) -> float:
-    """The tightest limit of the node, a control group, the scheduler and `ulimit`."""
+def available_per_rank(team: Team, alone: bool = False) -> float:
+    """The tightest limit of the node, a control group, the scheduler and `ulimit`.
+
+    With `alone`, a rank is taken to have its node to itself.
+    """
     limits = [_physical()]
     with contextlib.suppress(OSError, ValueError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -44,7 +47,7 @@ def available_per_rank(team: Team) -> float:
         megabytes, times = os.environ.get(name, ""), os.environ.get(count, "1")
         if megabytes.isdigit() and times.isdigit() and int(megabytes):
             limits.append(2**20 * int(megabytes) * int(times))
-    own = min(min(limits) / team.node_ranks, _status("VmRSS") + address_room())
+    own = min(min(limits) / (1 if alone else team.node_ranks), _status("VmRSS") + address_room())
     return -float(team.max([-own])[0])
 
 

@@ -16,6 +16,7 @@ from .._io.checkpoints import Checkpoints, newest_checkpoint
 from .._io.directory import RESULT, RESULT_FORMAT, SUMMARY, RunDirectory
 from .._io.files import write_json
 from .._io.roll import call_roll
+from .._job.inherit import inherit
 from .._job.job import Job
 from .._parallel.launcher import check_petsc
 from .._parallel.memory import available_per_rank
@@ -27,7 +28,7 @@ from .._solvers.loop import iterate, make_space
 from .._solvers.space import Space
 from .._solvers.state import Stop
 from . import watchdog
-from .forecast import forecast
+from .forecast import Forecast, forecast
 from .sources import survey_job
 from .supervisor import Interrupted, Options, Supervisor
 
@@ -82,7 +83,10 @@ class Run:
             try:
                 with self.team.clock("loading"):
                     space = self._load(cleanup)
-                space.pause = self.supervisor.pause
+                # A space pauses between iterations, or else in a start that cannot be saved.
+                space.pause = lambda: self.supervisor.pause(
+                    space if space.state.iteration else None
+                )
                 outcome = self._finished(earlier) or self._solve(space, earlier)
             except Interrupted as stopped:
                 if stopped.space is None:
@@ -104,7 +108,14 @@ class Run:
                 f"{directory.path} holds an earlier run. Continue it with --resume, replace it "
                 "with --overwrite, or choose another directory with --output."
             )
-        return self.team.first(directory.summary) if options.resume else None
+        if not options.resume:
+            return None
+        earlier = self.team.first(directory.summary)
+        newest, saved = self.team.first(lambda: newest_checkpoint(directory.path))
+        self.job.inherited = inherit(self.job, saved or (earlier or {}).get("identity", {}))
+        if newest is not None:
+            watchdog.advise(f"The last good checkpoint is {newest}. Run again with --resume.")
+        return earlier
 
     def _watch(self, lock: ExitStack) -> None:
         """Check that all ranks share the directory, and start the watchdog."""
@@ -121,11 +132,6 @@ class Run:
         if fault:
             self.screen.warn(f"Not all ranks can write in {path}, so this run cannot be resumed.")
         if options.is_watched:
-            older = self.team.first(lambda: newest_checkpoint(path)) if options.resume else None
-            found = (
-                f"The last good checkpoint is {older}" if older else "There is no checkpoint yet"
-            )
-            watchdog.advise(f"{found}. Run again with --resume.")
             deadline = options.max_time and options.began + options.max_time
             watchdog.start(self.team, None if fault else roll, options.stall_time, deadline)
             lock.callback(watchdog.carry_on_without_files)
@@ -139,18 +145,11 @@ class Run:
         return make_space(inputs.problem, inputs.settings)
 
     def _warn_of_memory(self, inputs: Survey) -> None:
-        need, there = forecast(inputs, self.team.size), available_per_rank(self.team)
-        if need.peak <= there:
-            return
-        text = (
-            f"This run may need {size_text(need.peak)} of memory a rank, but there is only "
-            f"{size_text(there)}, so it will not fit"
-        )
-        if need.per_iteration:
-            fitting = inputs.settings.max_iterations - (need.peak - there) / need.per_iteration
-            text += f" beyond iteration {fitting:.0f}" if fitting >= 1 else ""
-        inputs.notes.append(text := f"{text}. Use more nodes, or a restarted method.")
-        self.screen.warn(text)
+        if text := _shortage(
+            inputs, forecast(inputs, self.team.size), available_per_rank(self.team)
+        ):
+            inputs.notes.append(text)
+            self.screen.warn(text)
 
     def _finished(self, earlier: dict[str, Any] | None) -> Outcome | None:
         """The earlier run, if it is to be left alone."""
@@ -222,6 +221,7 @@ class Run:
     def _interrupted(self, space: Space, stop: Stop) -> Outcome:
         inputs, directory = self.inputs, self.directory
         assert inputs is not None
+        space.state.stop = space.state.stop or stop
         summary = summarise(inputs, space, stop)
         if directory is not None:
             self.team.first(lambda: write_json(directory.path / SUMMARY, summary))
@@ -256,6 +256,19 @@ def describe(inputs: Survey, ranks: int) -> str:
     )
 
 
+def _shortage(inputs: Survey, need: Forecast, there: float) -> str | None:
+    if need.peak <= there:
+        return None
+    text = (
+        f"This run may need {size_text(need.peak)} of memory a rank, but there is only "
+        f"{size_text(there)}, so it will not fit"
+    )
+    if need.per_iteration:
+        fitting = inputs.settings.max_iterations - (need.peak - there) / need.per_iteration
+        text += f" beyond iteration {fitting:.0f}" if fitting >= 1 else ""
+    return f"{text}. Use more nodes, or a restarted method."
+
+
 def dry_run(job: Job, team: Team, ranks: int) -> None:
     """Check the inputs and print the plan. Nothing is built or written."""
     team.is_planning = True
@@ -268,7 +281,13 @@ def dry_run(job: Job, team: Team, ranks: int) -> None:
         )
     lines += [f"checkpoint size: {size_text(need.checkpoint)}; leave room for three"]
     lines += [f"note: {note}" for note in inputs.notes]
-    Screen(team.rank == 0).say("\n".join([*lines, "The inputs are in order. Nothing was solved."]))
+    # Other ranks will run elsewhere, so the most that one could have is a whole node like this.
+    there = available_per_rank(team, alone=ranks != team.size)
+    if shortage := _shortage(inputs, need, there):
+        lines += [f"warning: {shortage}", "The inputs can be read. Nothing was solved."]
+    else:
+        lines += ["The inputs are in order. Nothing was solved."]
+    Screen(team.rank == 0).say("\n".join(lines))
 
 
 def _same(theirs: Any, ours: Any) -> bool:
