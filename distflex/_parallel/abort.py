@@ -39,9 +39,10 @@ def _claim(comm: MPI.Intracomm) -> bool:
 def explain(error: BaseException) -> tuple[str, int]:
     """What to tell the user, and the exit status. Only a fault in the code gets a traceback."""
     if isinstance(error, MemoryError):
+        cause = f": {error}" if str(error) else ""
         return (
-            f"Out of memory{f': {error}' if str(error) else ''}. Raise any limit from ulimit or "
-            "the scheduler, use more ranks, or lower solver.max_basis; --dry-run forecasts the need.\n"
+            f"Out of memory{cause}. Raise any limit from ulimit or the scheduler, use more ranks, "
+            "or lower solver.max_basis; --dry-run forecasts the need.\n"
         ), 1
     if isinstance(error, InputError | StorageError | FloatingPointError):
         return f"{error}\n", 2 if isinstance(error, InputError) else 1

@@ -28,6 +28,7 @@ from .._solvers.loop import iterate, make_space
 from .._solvers.space import Space
 from .._solvers.state import Stop
 from . import watchdog
+from .fitting import fit_parameters
 from .forecast import Forecast, forecast
 from .sources import survey_job
 from .supervisor import Interrupted, Options, Supervisor
@@ -178,6 +179,12 @@ class Run:
                 self.team.first(directory.clear)
             elif self.options.resume:
                 self._resume(space, supervisor.store, earlier)
+
+        def pause(progress: str) -> None:
+            self.screen.phase(progress)
+            supervisor.pause(space)
+
+        fit_parameters(inputs, space, pause)
         supervisor.begin_steps()
         iterate(space, supervisor)
         assert state.stop is not None
@@ -187,7 +194,7 @@ class Run:
         is_needed = state.stop is Stop.MAX_ITERATIONS or inputs.regions is not None
         if supervisor.saves and (is_needed or supervisor.has_much_to_lose(space)):
             supervisor.save(space)
-        outcome = conclude(inputs, space, lambda: supervisor.pause(space))
+        outcome = conclude(inputs, space, pause)
         if directory is not None:
             publish(directory, inputs, outcome)
         return outcome
@@ -253,7 +260,7 @@ def describe(inputs: Survey, ranks: int) -> str:
         f"distflex: {inputs.job.name}: {inputs.plan.data.size:,} observations, "
         f"{inputs.plan.unknowns.size:,} unknowns, method {inputs.settings.name}, "
         f"{ranks} rank{'s' * (ranks > 1)}"
-    )
+    ) + "".join(f"\n  {line}" for line in inputs.account)
 
 
 def _shortage(inputs: Survey, need: Forecast, there: float) -> str | None:
