@@ -21,7 +21,7 @@ def lambda_settled(values: list[float]) -> bool:
 
 def _discrepancy(space: Space) -> bool:
     # The secant rule closes in on the noise level from either side.
-    slack = 1 + 1e-4 if space.settings.rule else 1.0
+    slack = 1 + 1e-4 if space.settings.rule or space.chooser.is_overruled else 1.0
     return space.state.residual <= slack * space.target
 
 
@@ -72,6 +72,8 @@ def default_rules(method: Method, rule: str | None, noise_known: bool) -> tuple[
 
 
 def proposed_stop(space: Space) -> Stop | None:
+    if space.method.penalty == "none" and space.chooser.is_overruled and _discrepancy(space):
+        return Stop.DISCREPANCY
     if space.exhausted:
         return Stop.BREAKDOWN
     for name in space.settings.stop_rules:

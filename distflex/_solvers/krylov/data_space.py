@@ -14,8 +14,9 @@ from scipy.linalg import solve_banded
 from ..._parallel.basis import DEPENDENT
 from ..._projected.problem import Bidiagonal
 from ..problem import Problem, Settings
-from ..space import Space, ratio, require_finite
+from ..space import ratio, require_finite
 from ..state import State, empty
+from .guard import GuardedSpace
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Bidiagonalisation:
     kept: float = 1.0
 
 
-class DataSpace(Space):
+class DataSpace(GuardedSpace):
     """At a fixed parameter, ξ follows LSQR's short recurrence. Under a rule it is formed on
     demand, for one product."""
 
@@ -48,6 +49,10 @@ class DataSpace(Space):
             self.direction = self.state.vector("direction", self.A.unknowns)
         self.B = self.state.keep(Bidiagonalisation())
         self._column = np.zeros(0)
+
+    @property
+    def _recurs(self) -> bool:
+        return self.settings.rule is None and not self.chooser.is_overruled
 
     def start(self) -> None:
         problem = self.problem
@@ -87,7 +92,7 @@ class DataSpace(Space):
 
     def update(self, y: np.ndarray) -> None:
         state, B = self.state, self.B
-        if self.settings.rule is None:
+        if self._recurs:
             # With BᵀB + αI = LDLᵀ, the directions are the columns of QV·L⁻ᵀ.
             main, below = B.main[-1], B.below
             pivot, kept = B.pivot, B.kept
@@ -97,13 +102,14 @@ class DataSpace(Space):
             damped = main**2 * kept + state.alpha
             pivot = damped + below[-1] ** 2 or 1.0
             B.pivot, B.kept = float(pivot), float(damped / pivot)
-        change = y - np.append(B.y, 0.0)
+        change = y - np.append(B.y[: len(y) - 1], 0.0)
         B.y = y
         error = 0.0 if self.problem.truth is None else self.team.sum([self.local_error()])[0]
         self.conclude(ratio(change @ change, y @ y), y @ y, 0.0, error)
+        state.record(size=float(np.linalg.norm(y)))
 
     def parts(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        if self.settings.rule is None:
+        if self._recurs:
             return self.x, None
         B = self.B
         k = np.count_nonzero(B.main)
@@ -111,7 +117,10 @@ class DataSpace(Space):
         if k:
             bands = np.array([np.append(0.0, B.below[: k - 1]), B.main[:k]])
             weights = solve_banded((0, 1), bands, B.y[:k])
-        return self.problem.Q(self.A.adjoint(self.U.combine(weights, self.A.data.zeros()))), None
+        x = self.problem.Q(self.A.adjoint(self.U.combine(weights, self.A.data.zeros())))
+        if self.problem.guess is not None and self.method.penalty == "none":
+            x += self.problem.guess
+        return x, None
 
     def settled(self) -> bool:
         B = self.B

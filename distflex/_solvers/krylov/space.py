@@ -9,15 +9,16 @@ from ..._kernels import kernels
 from ..._parallel.basis import Basis
 from ..._parallel.random import noise
 from ..problem import Problem, Settings
-from ..space import Space, ratio, require_finite
+from ..space import ratio, require_finite
 from ..stopping import lambda_settled
 from . import restarts
 from .data_space import bidiagonal_settled, is_exact
+from .guard import GuardedSpace
 from .processes import Arnoldi, GolubKahan, with_column
 from .projection import Projection
 
 
-class KrylovSpace(Space):
+class KrylovSpace(GuardedSpace):
     """The smooth part's columns are QV, and the sparse part's are Z; `hybrid-sd` has both.
 
     After a refining restart, x₀ is the first row of Z, with its coefficient held at 1.
@@ -133,6 +134,7 @@ class KrylovSpace(Space):
             return
         step = ratio(sums["moved"], sums["size"])
         self.conclude(step, self._smooth_norm, sums["sparse"], sums["error"])
+        state.record(size=sums["size"] ** 0.5)
         if "sparsity" in self.settings.stop_rules:
             count = np.count_nonzero(np.abs(self.x) >= 1e-3 * np.sqrt(sums["size"]))
             state.record(nonzeros=self.team.sum([count])[0])
@@ -159,20 +161,15 @@ class KrylovSpace(Space):
 
     def proposals(self) -> dict[str, float]:
         deficient = self.process.dependent or not self.cycle.M[:, -1].any()
-        return {
-            "peak": self.peak,
-            "due": self._is_due(),
-            "stuck": self._stuck,
-            "deficient": deficient,
-        }
+        cycle = {"due": self._is_due(), "stuck": self._stuck, "deficient": deficient}
+        return super().proposals() | cycle
 
-    def restart(self, agreed: Mapping[str, float]) -> None:
+    def next_cycle(self, agreed: Mapping[str, float]) -> None:
         """Begin a new cycle if one is due.
 
         A space that cannot grow is kept if it spans all the unknowns. Otherwise the Krylov process
         has run out short of the minimiser, and from then on v is Aᵀr, which always descends.
         """
-        super().restart(agreed)
         state, cycle = self.state, self.cycle
         self._stuck = False
         if self.method.penalty != "WZy" or (state.stop and state.stop.status == "converged"):
