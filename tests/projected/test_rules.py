@@ -169,9 +169,9 @@ def test_cir_restarts_when_lambda_has_settled():
 
 
 @pytest.mark.parametrize("name", ["hybrid-lsqr", "cir-flsqr", "lo-cir", "lsqr"])
-def test_a_noise_level_that_cannot_be_reached_is_reported(name):
+def test_a_noise_level_that_is_insisted_on_but_cannot_be_reached_is_reported(name):
     A, b, _, sigma = dense.sparse_problem(90, 30)
-    result = solve(A, b, sigma=sigma / 3, method=name)
+    result = solve(A, b, sigma=sigma / 3, method=name, solver={"eta": 1.01})
     assert "noise level was not reached" in result.reason
     assert any("times data.sigma" in note for note in result.summary["notes"])
     assert distance(result.solution, np.linalg.lstsq(A, b, rcond=None)[0]) < 1e-3

@@ -56,6 +56,15 @@ def test_irn_in_mid_cycle_reports_its_last_whole_cycle(name):
     assert later.summary["products"] > whole.summary["products"]
 
 
+@pytest.mark.parametrize(("name", "power"), [("cir-flsqr", 1), ("hybrid-flsqr", 2), ("fgmres", 2)])
+def test_the_power_of_the_weights_can_be_set(name, power):
+    A, b, *_ = dense.sparse_problem(50, 50)
+    lam = 0.05 * (name != "fgmres")
+    expected = dense.krylov(name, A, b, 14, lam, 1e-2, cycle=5, power=power)[-1]
+    result = run(name, A, b, 14, cycle=5, solver={"weight_power": power})
+    assert distance(result.solution, expected) < 1e-9
+
+
 OVERLAPPING = [np.arange(first, first + 6) for first in range(0, 43, 3)]
 PENALTIES = {
     "p = 0.6": ({"p": 0.6}, {"p": 0.6}),
