@@ -1,7 +1,7 @@
 """Experiments, and the criteria that decide a claim. A criterion writes its own wording."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,8 @@ MARGIN = 1.1
 # The weights as the papers define them, in place of the relative default.
 LITERAL_TAU = "sparse.tau=1e-10"
 IN_PIXELS = f"{LITERAL_TAU} sparse.wavelet=false"
+# Every other run goes on to the experiment's last iteration.
+STOPPED = "solver.stop_early=true"
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ Runs = Mapping[str, Run]
 @dataclass(frozen=True)
 class Experiment:
     """`shared` and each of `runs` are `--set` values, separated by spaces. A claim holds if all
-    of its checks pass. `name` is the name of its picture."""
+    of its checks pass. `name` is the name of its picture. `eta` multiplies the noise's exact norm,
+    and `causes` says why a claim fails."""
 
     name: str
     example: str
@@ -64,6 +67,8 @@ class Experiment:
     shared: str
     runs: Mapping[str, str]
     claims: Mapping[str, Callable[[Runs], Sequence[Check]]]
+    eta: float = 1.01
+    causes: Mapping[str, str] = field(default_factory=dict)
 
 
 def methods(*names: str, also: str = "", label: str = "") -> dict[str, str]:

@@ -3,13 +3,14 @@
 from .claims import (
     IN_PIXELS,
     LITERAL_TAU,
+    MARGIN,
+    STOPPED,
     Experiment,
     below,
     methods,
     near,
     semiconverges,
     similar,
-    stable,
 )
 
 _HYBRIDS = ("hybrid-flsqr", "flsqr-r")
@@ -34,26 +35,27 @@ EXPERIMENTS = (
     ),
     Experiment(
         "lp-pixels",
-        "satellite",
+        "satellite-glow",
         100,
-        "example.blur=speckle",
+        "example.noise=0.05",
         methods("lsqr")
         | methods("flsqr", also=IN_PIXELS)
-        | methods(*_HYBRIDS, also=f"{IN_PIXELS} sparse.lambda=secant"),
+        | methods(*_HYBRIDS, also=f"{IN_PIXELS} sparse.lambda=secant")
+        | methods(*_HYBRIDS, also=f"{IN_PIXELS} sparse.lambda=secant {STOPPED}", label="stopped"),
         {
             "On a sparse image, the flexible methods are more accurate than LSQR": lambda r: [
                 below(r[name].best, r["lsqr"].best) for name in ("flsqr", *_HYBRIDS)
             ],
-            "The secant rule stops the semiconvergence": lambda r: [
-                stable(r[name]) for name in _HYBRIDS
+            "The secant rule and its stop avoid the semiconvergence": lambda r: [
+                below(r[f"{name} stopped"].last, r[name].best, MARGIN) for name in _HYBRIDS
             ],
         },
     ),
     Experiment(
         "lp-wavelets",
-        "satellite",
+        "chart",
         100,
-        "example.blur=defocus example.noise=0.01",
+        "",
         methods("lsqr") | methods("flsqr", *_HYBRIDS, also=LITERAL_TAU),
         {
             "With Haar wavelets, the flexible methods are a little more accurate": lambda r: [

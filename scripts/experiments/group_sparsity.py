@@ -50,8 +50,9 @@ EXPERIMENTS = (
     Experiment(
         "trees",
         "satellite",
-        100,
-        LITERAL_TAU,
+        150,
+        # The paper's one flexible Golub–Kahan process, in section 3.2.2, has W⁻¹.
+        f"{LITERAL_TAU} solver.weight_power=1",
         {
             f"{name} {label}": f"solver.method={name} sparse.groups={groups}"
             for label, groups in _TREES.items()
@@ -98,7 +99,8 @@ EXPERIMENTS = (
         "atmosphere",
         "atmosphere-paper",
         30,
-        f"example.noise=1 example.sources={_SOURCES} smooth.alpha=discrepancy {LITERAL_TAU}",
+        f"example.noise=1 example.sources={_SOURCES} smooth.alpha=discrepancy {LITERAL_TAU} "
+        "smooth.space.range_km=555.42 smooth.time.range_days=9.854",
         methods("hybrid-sd") | methods("hybrid-sd", also="sparse.groups=time", label="G"),
         {
             "Groups make the time mean of the flux a little more accurate": lambda r: [

@@ -1,13 +1,14 @@
 """Chung and Palmer, section 4."""
 
-from .claims import MARGIN, Check, Experiment, Runs, above, below, methods
+from .claims import MARGIN, STOPPED, Check, Experiment, Runs, above, below, methods
 
 _ESTIMATED = "data.sigma=estimate solver.eta=1"
+_WEIGHTED = "smooth.alpha=wgcv solver.gcv_weight=1.05"
 _RUNS = {
     **methods("lsqr", "lsmr"),
     **methods("hybrid-lsqr", "hybrid-lsmr", also="smooth.alpha=optimal", label="opt"),
     **methods("hybrid-lsmr", also=f"smooth.alpha=discrepancy {_ESTIMATED}", label="dp"),
-    **methods("hybrid-lsmr", also="smooth.alpha=gcv", label="gcv"),
+    **methods("hybrid-lsmr", also=f"smooth.alpha=gcv {STOPPED}", label="gcv"),
 }
 
 
@@ -29,7 +30,7 @@ EXPERIMENTS = (
         "lsmr-satellite",
         "satellite",
         100,
-        "example.blur=speckle",
+        "example.blur=turbulence example.width=10",
         _RUNS | methods("hybrid-lsmr", also=f"smooth.alpha=upre {_ESTIMATED}", label="upre"),
         {
             **_BOTH,
@@ -49,7 +50,9 @@ EXPERIMENTS = (
         "superresolution",
         100,
         "",
-        _RUNS | methods("hybrid-lsmr", also="solver.eta=1", label="dp, true σ"),
+        _RUNS
+        | methods("hybrid-lsmr", label="dp, true σ")
+        | methods("hybrid-lsmr", also=f"{_WEIGHTED} {STOPPED}", label="wgcv"),
         {
             **_BOTH,
             "The true noise level serves the discrepancy principle better than the estimate": (
@@ -60,6 +63,10 @@ EXPERIMENTS = (
             "Plain GCV finds a poor parameter": lambda r: [
                 above(r["hybrid-lsmr gcv"].last, r["hybrid-lsmr opt"].last, MARGIN)
             ],
+            "Weighted GCV works well with ω = 1.05": lambda r: [
+                below(r["hybrid-lsmr wgcv"].last, r["hybrid-lsmr opt"].last, MARGIN)
+            ],
         },
+        eta=1.0,
     ),
 )

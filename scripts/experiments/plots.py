@@ -66,7 +66,7 @@ def _view(experiment: Experiment, field: np.ndarray) -> tuple[np.ndarray, str]:
         image = np.full((region.rows, region.columns), np.nan)
         image.flat[:cells] = field.mean(axis=0)
         return image[::-1], " (time means shown)"
-    if experiment.example == "stars":
+    if experiment.example == "star-cluster":
         return field[:_STAR_WINDOW, :_STAR_WINDOW], " (one corner shown)"
     return (field[-1], " (last frame shown)") if field.ndim == 3 else (field, "")
 

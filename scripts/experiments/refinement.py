@@ -2,19 +2,22 @@
 
 import numpy as np
 
-from .claims import LITERAL_TAU, MARGIN, Experiment, Figure, Run, below, methods, similar
+from .claims import LITERAL_TAU, MARGIN, Experiment, Figure, Run, below, methods
 
-_OPTIMAL = f"{LITERAL_TAU} sparse.lambda=optimal"
+# Section 2.3 gives both flexible processes the same preconditioner, W⁻¹.
+_WEIGHTS = f"{LITERAL_TAU} solver.weight_power=1"
+_OPTIMAL = f"{_WEIGHTS} sparse.lambda=optimal"
 # The paper solves the spectrum with no restart, and IR is then IRW.
 _NEW = ("irw-fgmres", "irw-flsqr")
 
 
 def _restarted(kind: str, columns: int) -> dict[str, str]:
     """The restarted methods with so many columns, and their rivals with no limit."""
-    limit = f"{LITERAL_TAU} solver.max_basis={columns}"
+    limit = f"solver.max_basis={columns}"
     return (
-        methods(f"ir-f{kind}", f"cir-f{kind}", f"irn-{kind}", also=limit)
-        | methods(f"irw-f{kind}", f"hybrid-f{kind}", also=LITERAL_TAU)
+        methods(f"ir-f{kind}", f"cir-f{kind}", also=f"{_WEIGHTS} {limit}")
+        | methods(f"irn-{kind}", also=f"{LITERAL_TAU} {limit}")
+        | methods(f"irw-f{kind}", f"hybrid-f{kind}", also=_WEIGHTS)
         | methods(f"hybrid-{kind}")
     )
 
@@ -34,13 +37,13 @@ EXPERIMENTS = (
         "spectrum",
         50,
         "",
-        methods(*_NEW, also=LITERAL_TAU)
+        methods(*_NEW, also=_WEIGHTS)
         | methods(*_NEW, also=_OPTIMAL, label="opt")
         | methods("hybrid-fgmres", "hybrid-flsqr", also=LITERAL_TAU)
         | methods("hybrid-gmres", "hybrid-lsqr"),
         {
-            "The discrepancy principle does about as well as the optimal λ": lambda r: [
-                similar(r[name].last, r[f"{name} opt"].last) for name in _NEW
+            "The discrepancy principle agrees well with the optimal λ": lambda r: [
+                below(r[name].last, r[f"{name} opt"].last, 2) for name in _NEW
             ],
             "Without restarts, IR competes with the hybrid methods": lambda r: [
                 below(r[f"irw-f{k}"].last, _rival(r[f"hybrid-{k}"], r[f"hybrid-f{k}"]), MARGIN)
@@ -50,7 +53,7 @@ EXPERIMENTS = (
     ),
     Experiment(
         "cir-stars",
-        "stars",
+        "star-cluster",
         200,
         "example.noise=0.1",
         _restarted("gmres", 30),

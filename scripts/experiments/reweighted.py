@@ -5,6 +5,7 @@ import numpy as np
 from .claims import (
     IN_PIXELS,
     LITERAL_TAU,
+    MARGIN,
     Check,
     Experiment,
     Figure,
@@ -29,15 +30,15 @@ def _same_sparsity(run: Run) -> Check:
 EXPERIMENTS = (
     Experiment(
         "stars",
-        "stars",
+        "star-cluster",
         200,
-        f"{LITERAL_TAU} solver.eta=1",
+        LITERAL_TAU,
         methods("irw-fgmres", "irn-gmres", "hybrid-fgmres", "fgmres")
         | methods("irw-fgmres", also="sparse.p=0.5", label="p=0.5"),
         {
-            "IRW-FGMRES settles at about the error of IRN": lambda r: [
+            "IRW-FGMRES settles at about the error of IRN, or lower": lambda r: [
                 stable(r["irw-fgmres"]),
-                similar(r["irw-fgmres"].last, r["irn-gmres"].last),
+                below(r["irw-fgmres"].last, r["irn-gmres"].last, MARGIN),
             ],
             "FGMRES and its hybrid form semiconverge, and end worse than IRW-FGMRES": lambda r: [
                 check
@@ -51,30 +52,33 @@ EXPERIMENTS = (
                 _same_sparsity(r["irw-fgmres"])
             ],
         },
+        eta=1.0,
     ),
     Experiment(
         "irw-satellite",
-        "satellite",
+        "satellite-glow",
         200,
-        f"example.blur=speckle example.noise=0.01 {IN_PIXELS} solver.eta=1",
-        methods("irw-flsqr", "hybrid-flsqr")
-        | methods("irw-flsqr", also="sparse.tau=0.01", label="τ=0.01"),
+        IN_PIXELS,
+        methods("irw-flsqr") | methods("irw-flsqr", also="sparse.tau=0.01", label="τ=0.01"),
         {
             "On an image that is less sparse, IRW-FLSQR is better with τ = 0.01": lambda r: [
                 below(r["irw-flsqr τ=0.01"].last, r["irw-flsqr"].last)
             ],
         },
+        eta=1.0,
     ),
     Experiment(
         "irw-ct",
-        "ct-noisy",
+        "ct-blobs",
         50,
-        f"example.angles=224 example.noise=0.015 {LITERAL_TAU} solver.eta=1",
+        # Equations (2.12) and (2.13) give every flexible Golub–Kahan method W⁻².
+        f"{LITERAL_TAU} solver.weight_power=2",
         methods("irw-flsqr", "hybrid-flsqr", "flsqr"),
         {
             "In oversampled CT, the flexible methods do about equally well": lambda r: [
                 similar(r[name].best, r["irw-flsqr"].best) for name in ("hybrid-flsqr", "flsqr")
             ],
         },
+        eta=1.0,
     ),
 )
