@@ -8,14 +8,17 @@ from .._solvers.methods import METHODS, Method
 from .._solvers.problem import Settings
 from .._solvers.stopping import default_rules
 from .job import Job
+from .schema import TREES
 
 _NEED_SIGMA = ("discrepancy", "secant", "upre")
+# Beyond this, the smooth part's small matrices cost more than the iterations that they save.
+_MOST_SMOOTH_COLUMNS = 1000
 
 
 def choose_method(job: Job) -> str:
     """The method, once it is known to solve the problem that the job's tables describe."""
     smooth, sparse = "smooth" in job.tables, "sparse" in job.tables
-    default = "lo-cir" if sparse else "hybrid-lsqr" if smooth else "lsqr"
+    default = _sparse_default(job) if sparse else "hybrid-lsqr" if smooth else "lsqr"
     name = job.get("solver.method", default)
     method = METHODS[name]
     for table, taken in (("smooth", method.takes_smooth), ("sparse", method.takes_sparse)):
@@ -33,7 +36,24 @@ def choose_method(job: Job) -> str:
         raise job.error(
             f'"{name}" needs [sparse]. Add it, or use "hybrid-lsqr" for [smooth] alone.'
         )
+    for key in ("sparse.total_variation", "sparse.lower", "sparse.upper"):
+        if job[key] is not None and job[key] is not False and method.process != "gradient":
+            raise job.error(f'solver.method "{name}" cannot use {key}. Use "{default}".')
     return name
+
+
+def _sparse_default(job: Job) -> str:
+    """`working-set`, unless the keys alone show that it would leave all the work to `lo-cir`."""
+    groups = job["sparse.groups"]
+    by_threshold = "smooth" in job.tables
+    is_inexact = (
+        job.get("sparse.p", 1.0) != 1
+        or job["sparse.total_variation"]
+        or job["model.adjoint_tolerance"] is not None
+        or (isinstance(groups, str) and groups in TREES)
+        or job.get("sparse.lambda", "threshold" if by_threshold else None) == "threshold"
+    )
+    return "lo-cir" if is_inexact else "working-set"
 
 
 def choose_settings(
@@ -63,19 +83,25 @@ def choose_settings(
     if job["solver.start"] is not None and method.penalty == "y" and not method.takes_sparse:
         notes.append(f"The starting guess was not used: {name} builds its basis from the data.")
     columns = default_columns(observations, unknowns) if local else 20
+    columns = job.get("solver.max_basis", columns)
+    most = min(max(observations + 2, 120), _MOST_SMOOTH_COLUMNS)
+    if local and restarted and columns > most and job.inherited.get("solver.max_basis") != columns:
+        notes.append(f"solver.max_basis was lowered to {most}, since more columns cannot help.")
+        columns = most
     tolerance = 1e-6 if not local else 2e-4 if alpha is None else 1e-5
     return Settings(
         name=name,
         method=method,
         lam=lam,
         alpha=alpha,
-        tau=job["sparse.tau"],
-        gcv_weight=job["solver.gcv_weight"],
-        eta=job.get("solver.eta", 1.01),
+        tau=job.get("sparse.tau", None),
+        gcv_weight=job.get("solver.gcv_weight", None),
+        eta=job.get("solver.eta", _default_eta(observations, unknowns) if local else 1.01),
         max_iterations=job.get("solver.max_iterations", _default_cap(name, observations, unknowns)),
-        max_basis=job.get("solver.max_basis", columns) if restarted else 0,
+        max_basis=columns if restarted else 0,
         stop_rules=rules if job.get("solver.stop_early", True) else (),
         tolerance=job.get("solver.tolerance", tolerance),
+        guarded=job.get("solver.eta", None) is None,
     )
 
 
@@ -94,11 +120,19 @@ def defaults_used(settings: Settings) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
 
 
+def _default_eta(observations: int, unknowns: int) -> float:
+    """1.01, or less with more observations than unknowns. The margin that it adds to ‖r‖² is all
+    spent on shrinking the unknowns, so it must not grow beyond their number."""
+    return 1.01 if observations <= unknowns else (1 + 0.0201 * unknowns / observations) ** 0.5
+
+
 def _default_cap(name: str, observations: int, unknowns: int) -> int:
     """High where an iteration adds little or nothing to the memory in use."""
     method = METHODS[name]
     if name in ("lsqr", "hybrid-lsqr"):
         return 3000 if observations < unknowns else min(max(100, 10**8 // observations), 3000)
+    if method.exact:
+        return 10_000
     return 3000 if method.process == "gradient" else 100 if method.restart == "never" else 500
 
 
@@ -118,7 +152,8 @@ def _parameters(
                 'data\'s units. Set data.sigma, or smooth.alpha = "wgcv".'
             )
     if method.takes_sparse and method.penalty != "none":
-        lam = job.get("sparse.lambda", "threshold" if local and alpha is not None else automatic)
+        by_threshold = local and alpha is not None and not job["sparse.total_variation"]
+        lam = job.get("sparse.lambda", "threshold" if by_threshold else automatic)
     elif job["sparse.lambda"] is not None:
         notes.append(f"sparse.lambda has no effect: {name} regularises by stopping early.")
 
@@ -140,8 +175,13 @@ def _parameters(
     if lam == "optimal" and "sparse.persistence" in job.tables and not local:
         raise job.error('sparse.lambda = "optimal" with sparse.persistence needs "lo-cir".')
     if local and alpha in ("optimal", 0.0):
-        raise job.error(f'"lo-cir" cannot use smooth.alpha = {alpha}. Give a positive number.')
+        raise job.error(f'"{name}" cannot use smooth.alpha = {alpha}. Give a positive number.')
     if isinstance(lam, str) and isinstance(alpha, str):
+        if job["sparse.total_variation"]:
+            raise job.error(
+                "One rule cannot fix two parameters. Give a number for smooth.alpha, smooth.sigma "
+                "or sparse.lambda."
+            )
         if local and lam != "threshold":
             notes.append(
                 f"One rule cannot fix two parameters: {alpha} sets alpha, threshold lambda."

@@ -1,7 +1,7 @@
 """Convolution with a point spread function, in any number of dimensions."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, sparse
 
 from .._kernels import kernels
 from .._parallel.exchange import Halo
@@ -12,6 +12,8 @@ from .model import ModelPlan
 _BAND = 2**18
 # Up to this many weights, direct sums beat the FFT.
 _DIRECT = 16
+# Columns of more weights than this would take too much memory in a working set.
+_LONGEST_COLUMN = 5000
 
 
 class Blur:
@@ -22,7 +24,8 @@ class Blur:
 
     def __init__(self, layout: Layout, psf: np.ndarray, boundary: str) -> None:
         self.unknowns = self.data = layout
-        self._psf = psf
+        self._psf, self._boundary = psf, boundary
+        self.columns = self._columns if np.count_nonzero(psf) <= _LONGEST_COLUMN else None
         self._before = [w - 1 - w // 2 for w in psf.shape]
         # For each axis, the position that each padding position copies.
         spans = [(layout.start, layout.stop), *((0, n) for n in layout.shape[1:])]
@@ -73,6 +76,32 @@ class Blur:
             for rows, part in self._parts(image, halo, first, height):
                 part += band[(rows, *self._core)]
         self._halo.add(halo, image)
+
+    def _columns(self, places: np.ndarray) -> sparse.csc_array:
+        """The images of some of this rank's pixels. A pixel near the border also shines from each
+        place in the padding that copies it."""
+        layout = self.data
+        pixels = np.unravel_index(places + layout.start * layout.inner, layout.shape)
+        columns, lights = np.arange(len(places)), np.empty((0, len(places)), np.int64)
+        for pixel, n, before, w in zip(
+            pixels, layout.shape, self._before, self._psf.shape, strict=True
+        ):
+            padding = np.r_[-before:0, n : n + w // 2]
+            here = pixel[columns]
+            copied, copy = np.nonzero(here[:, None] == _source(padding, n, self._boundary))
+            each = np.r_[: len(columns), copied]
+            columns, lights = (
+                columns[each],
+                np.vstack([lights[:, each], np.r_[here, padding[copy]]]),
+            )
+        taps = np.nonzero(self._psf)
+        rows, inside = np.zeros((1, 1), np.int64), np.ones((1, 1), bool)
+        for light, tap, n, w in zip(lights, taps, layout.shape, self._psf.shape, strict=True):
+            at = light[:, None] + (tap - w // 2)
+            rows, inside = rows * n + at, inside & (at >= 0) & (at < n)
+        light, tap = np.nonzero(inside)
+        entries = (self._psf[taps][tap], (rows[inside], columns[light]))
+        return sparse.csc_array(entries, (layout.size, len(places)))
 
     def _parts(
         self, image: np.ndarray, halo: np.ndarray, first: int, height: int

@@ -19,6 +19,10 @@ class Groups(Protocol):
     def spread(self, values: np.ndarray, out: np.ndarray) -> None:
         """out[j] = Σ values[g] over the groups that hold entry j."""
 
+    def labels(self, places: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """For disjoint groups: a number, the same on every rank, for the group of each of these
+        entries of the share."""
+
 
 class Singles:
     """Each entry alone: the ℓp penalty."""
@@ -32,6 +36,9 @@ class Singles:
     def spread(self, values: np.ndarray, out: np.ndarray) -> None:
         out[:] = values
 
+    def labels(self, places: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        return indices
+
 
 class TimeSeries:
     """One group for each cell of a (steps, cells) field that is cut by cell."""
@@ -41,6 +48,7 @@ class TimeSeries:
 
     def __init__(self, layout: Layout) -> None:
         self._shape = (layout.outer, layout.stop - layout.start)
+        self._cells = layout.length
 
     def squares(self, x: np.ndarray) -> np.ndarray:
         field = x.reshape(self._shape)
@@ -48,6 +56,9 @@ class TimeSeries:
 
     def spread(self, values: np.ndarray, out: np.ndarray) -> None:
         out.reshape(self._shape)[...] = values
+
+    def labels(self, places: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        return indices % self._cells
 
 
 class Listed:
@@ -69,7 +80,7 @@ class Listed:
         )
         self._members.data[:] = 1.0  # An entry that is listed twice counts once.
         self.disjoint = not team.any(self._members.nnz > layout.local_size)
-        self._transposed = self._members.T
+        self._transposed, self._known = self._members.T, known
 
         # The lowest rank that has a part of a group owns it; rank (name mod size) finds out which.
         desks = known % team.size
@@ -95,3 +106,8 @@ class Listed:
 
     def spread(self, values: np.ndarray, out: np.ndarray) -> None:
         out[:] = self._transposed @ values
+
+    def labels(self, places: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        rows = (self._transposed @ np.arange(self._members.shape[0]))[places].astype(np.int64)
+        names = np.append(self._known, 0)[np.minimum(rows, len(self._known))]
+        return np.where(rows < len(self._known), names, -1 - indices)

@@ -16,6 +16,8 @@ class Method:
     restart: Literal["never", "refine", "correct", "reweight", "keep step"] = "never"
     # Whether it has a smooth part beside the sparse one.
     smooth: Literal["never", "may", "must"] = "never"
+    # Whether it goes on to exact zeros and a small duality gap, where the penalty has them.
+    exact: bool = False
 
     @property
     def takes_sparse(self) -> bool:
@@ -51,4 +53,5 @@ METHODS = {
     "irn-gmres": Method("arnoldi", 1, "WZy", restart="reweight"),
     "hybrid-sd": Method("golub-kahan", 1, "Zy", smooth="must"),
     "lo-cir": Method("gradient", 2, "WZy", restart="keep step", smooth="may"),
+    "working-set": Method("gradient", 2, "WZy", restart="keep step", smooth="may", exact=True),
 }

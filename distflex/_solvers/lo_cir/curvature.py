@@ -44,12 +44,21 @@ def band_curvature(problem: Problem, out: np.ndarray) -> None:
     out[:] = means[out.astype(np.intp)]
 
 
-def probed_curvature(problem: Problem, out: np.ndarray, pause: Callable[[], None]) -> None:
-    """The diagonal of AᵀA, entry by entry, from PROBES vectors of random signs."""
+def probed_curvature(
+    problem: Problem, out: np.ndarray, pause: Callable[[], None], probes: int = PROBES
+) -> None:
+    """The diagonal of AᵀA, entry by entry, from vectors of random signs."""
     out[:] = 0.0
-    for probe in range(PROBES):
+    for probe in range(probes):
         pause()
-        out += problem.adjoint(noise(problem.A.data, _SEED + probe, signs=True)) ** 2 / PROBES
+        out += problem.adjoint(noise(problem.A.data, _SEED + probe, signs=True)) ** 2 / probes
+
+
+def refine(problem: Problem, diagonal: np.ndarray) -> None:
+    """Correct D at the columns that a few probes show to be far longer or shorter than it says."""
+    probed_curvature(problem, found := np.empty_like(diagonal), lambda: None, 16)
+    is_far = (found > 3 * diagonal) | ((found < diagonal / 6) & (found > 0))
+    diagonal[is_far] = np.maximum(found, 1e-30 * diagonal)[is_far]
 
 
 def sensitivities(

@@ -18,6 +18,7 @@ WINDOW = 10
 class Measures:
     """Numbers that one iteration leaves for the next. D is the estimated diagonal of AᵀA."""
 
+    first: int = 0  # the iteration after which `lo-cir` began
     coherence: float = 1.0  # ‖Az‖²/zᵀDz for the first column: how alike A's columns are
     curvature: float = 1.0  # the same ratio for the last step
     length: float = 1.0  # ℓ, the length of the gradient step in a column
@@ -48,3 +49,7 @@ class Iterate:
     x: np.ndarray
     weights: np.ndarray
     D: np.ndarray
+
+    @property
+    def is_first(self) -> bool:
+        return self.state.iteration == self.measures.first + 1

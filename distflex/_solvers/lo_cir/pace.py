@@ -60,7 +60,8 @@ class Pacer:
     def begin(self, ceiling: float) -> None:
         """`ceiling` is about the λ that makes x zero."""
         self.pace.ceiling = ceiling or 1.0
-        self.pace.level = TUNING.start * self.pace.ceiling
+        start = TUNING.variation_start if self.iterate.penalty.differences else TUNING.start
+        self.pace.level = start * self.pace.ceiling
 
     def resume_at(self, lam: float) -> None:
         """Skip the descent down to a starting guess's own λ."""
@@ -74,7 +75,7 @@ class Pacer:
     def prepare(self, sums: np.ndarray) -> None:
         """Once an iteration, before `choose`: lower the level below which λ may not go."""
         pace, measures = self.pace, self.iterate.measures
-        if self.state.iteration == 1:
+        if self.iterate.is_first:
             return
         root = measures.coherence**0.5
         rate = max(TUNING.fastest, math.exp(-TUNING.speed / root), self.braking())
@@ -143,6 +144,10 @@ class Scan(Pacer):
     def __init__(self, iterate: Iterate) -> None:
         super().__init__(iterate)
         self.scores = self.state.keep(Scores())
+
+    def begin(self, ceiling: float) -> None:
+        super().begin(ceiling)
+        self.scores.stage_start = self.iterate.measures.first
 
     def prepare(self, sums: np.ndarray) -> None:
         pass

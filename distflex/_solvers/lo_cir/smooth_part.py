@@ -6,6 +6,7 @@ preconditioner Q. The coefficients w are then eliminated from the projected prob
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
@@ -13,6 +14,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from ..._projected.problem import Diagonal, gram_inverse
 from ..._projected.rules import RULES
 from ..chooser import Chooser
+from ..gap import SmoothTerms
 from ..problem import Problem, Settings
 from ..space import ratio
 from ..state import State, empty
@@ -90,12 +92,7 @@ class SmoothBlock:
         reduced = images - pull.T @ change
         reduced[3, 3] += state.alpha * (w @ prior @ w)
         true = images - cross.T @ change - change.T @ cross + change.T @ fit @ change
-
-        def misfit(y: np.ndarray) -> float:
-            v = np.append(-y, 1.0)
-            return max(float(v @ true @ v), 0.0) ** 0.5
-
-        return reduced, misfit
+        return reduced, partial(residual_norm, true)
 
     def update(self, y: np.ndarray) -> tuple[float, float]:
         """Take the step that goes with y. Returns its relative size, and ξᵀQ⁻¹ξ."""
@@ -105,6 +102,20 @@ class SmoothBlock:
         self.KP.combine(-change, self._r, keep=1.0)
         size = float(w @ small.prior @ w)
         return ratio(max(change @ small.prior @ change, 0.0), size), size
+
+    def minimise(self) -> float:
+        """Add a column, and find the best ξ with the sparse part held still. Returns ξᵀQ⁻¹ξ."""
+        sums = self.P.team.sums(smooth=self.expand(), images=self._images @ self._images.T)
+        self.eliminate(sums["images"], sums["smooth"])
+        return self.update(np.zeros(3))[1]
+
+    def terms(self, pull: np.ndarray) -> SmoothTerms:
+        """For the duality gap, given Aᵀr before any transform."""
+        w = self.small.w
+        along, spread = self.P.team.sum(
+            [w @ (self.KP.rows @ self._r), pull @ self._problem.Q(pull)]
+        )
+        return SmoothTerms(float(w @ self.small.prior @ w), along, spread)
 
     def _choose_alpha(self, along: np.ndarray, squared: float) -> float:
         """The rule's α with the sparse part held still, descending by at most 30% a step."""
@@ -128,6 +139,12 @@ class SmoothBlock:
         self.P.rotate(mixing.T)
         self.KP.rotate(mixing.T)
         small.fit, small.prior, small.w = mixing.T @ fit @ mixing, mixing.T @ prior @ mixing, w
+
+
+def residual_norm(images: np.ndarray, y: np.ndarray) -> float:
+    """‖r − [Az AΔ Ax]y‖, from the Gram matrix of those four."""
+    v = np.append(-y, 1.0)
+    return max(float(v @ images @ v), 0.0) ** 0.5
 
 
 def _repeats(prior: np.ndarray, column: np.ndarray) -> bool:

@@ -11,17 +11,23 @@ adapts to keep z's coefficient near 1, where that term has its intended size.
 """
 
 from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..._kernels import kernels
+from ..._penalties.convex import Convex
 from ..._projected.problem import EPS, Diagonal
+from ..gap import SmoothTerms, is_convex, measure_gap
 from ..problem import Problem, Settings
 from ..space import Space, ratio, require_finite
+from ..state import Stop
 from . import curvature
+from .coupled import Coupled
 from .iterate import WINDOW, Iterate, Measures
 from .pace import make_pacer
-from .smooth_part import SmoothBlock
+from .smooth_part import SmoothBlock, residual_norm
 from .threshold import Threshold
 from .tuning import TUNING
 
@@ -29,6 +35,7 @@ from .tuning import TUNING
 class LocalSpace(Space):
     tau_floor, tau_pace = 1e-8, TUNING.tau_pace
     window = WINDOW
+    keeps_bounds = True
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -46,11 +53,16 @@ class LocalSpace(Space):
         self.smooth = None
         if settings.alpha is not None:
             self.smooth = SmoothBlock(problem, settings, self.chooser, self.state, self.AZ.rows)
-        iterate = Iterate(
+        iterate = self.iterate = Iterate(
             *(problem, settings, self.penalty, self.chooser, self.state),
             *(self.smoothing, self.measures, self.x, self.weights, self.D),
         )
         self.pacer = Threshold(iterate) if settings.lam == "threshold" else make_pacer(iterate)
+        self.coupled = None
+        if self.penalty.differences or (self.penalty.bounds and self.keeps_bounds):
+            self.coupled = Coupled(problem, self.penalty, self.weights)
+            self.tau_floor, self.tau_pace = TUNING.coupled_floor, TUNING.coupled_pace
+            self.smoothing.tau_ratio = TUNING.coupled_start
         self._trial = unknowns.zeros()
         self._extremes = (0.0, 0.0)
         self._extra, self._image_norms = np.zeros(0), np.zeros(3)
@@ -63,42 +75,49 @@ class LocalSpace(Space):
     def expand(self) -> None:
         state, z = self.state, self.z
         self.problem.adjoint(self.r, z)
-        if state.iteration == 1:
+        if self.iterate.is_first:
             self._first_column()
             return
         self._extra = self.pacer.measure(z)
         mu = TUNING.mu * self.measures.curvature / self.measures.coherence
-        vectors = (self.Z.rows, self.weights, self.D, self.H, self.last_weights)
-        numbers = (state.lam, mu, self.pacer.damping, self.measures.length)
-        self._extremes = kernels.descent_column(*vectors, *numbers)
+        if self.coupled is None:
+            vectors = (self.Z.rows, self.weights, self.D, self.H, self.last_weights)
+            numbers = (state.lam, mu, self.pacer.damping, self.measures.length)
+            self._extremes = kernels.descent_column(*vectors, *numbers)
+        else:
+            mu = TUNING.coupled_mu * self.measures.curvature * self.D
+            self.coupled.column(z, self.x, mu, state.lam, self.pacer.damping, state.tau)
         self.problem.forward(z, self.AZ.rows[0])
 
     def project(self) -> np.ndarray:
         team, state = self.team, self.state
         beside = np.zeros(0) if self.smooth is None else self.smooth.expand()
-        images, gram = self.AZ.local_gram(None), self.Z.local_gram(self.weights)
-        sums = team.sums(images=images, gram=gram, smooth=beside, pacer=self._extra)
+        local = self._local_majorant(self.x) | {"images": self.AZ.local_gram(None)}
+        sums = team.sums(**local, smooth=beside, pacer=self._extra)
         for values in sums.values():
             require_finite(values)
-        images, gram = sums["images"], sums["gram"]
+        images = sums["images"]
         self._image_norms = np.sqrt(images.diagonal()[:3])
         with team.clock("projected"):
             misfit = None
             if self.smooth is not None:
                 images, misfit = self.smooth.eliminate(images, sums["smooth"])
+            elif "springs" in sums:
+                misfit = partial(residual_norm, images)
             self.pacer.prepare(sums["pacer"])
 
-        def solve(gram: np.ndarray) -> np.ndarray:
+        def solve(majorant: Mapping[str, np.ndarray]) -> np.ndarray:
             with team.clock("projected"):
-                fit = (images[:3, :3], images[3, :3], images[3, 3])
+                gram, both = majorant["gram"], images + majorant.get("springs", 0.0)
+                fit = (both[:3, :3], both[3, :3], both[3, 3])
                 form = Diagonal.of_grams(*fit, gram, gram[2], self.problem.observations)
                 form.misfit = misfit
                 state.lam = self.pacer.choose(form)
                 return form.solve(state.lam)
 
-        trial = self.Z.combine(solve(gram) + _X, self._trial)
+        trial = self.Z.combine(solve(sums) + _X, self._trial)
         self._weigh(trial, state.tau)
-        return solve(team.sum(self.Z.local_gram(self.weights)))
+        return solve(team.sums(**self._local_majorant(trial)))
 
     def update(self, y: np.ndarray) -> None:
         state, (image, moved_image, fitted, r) = self.state, self.AZ.rows
@@ -124,7 +143,7 @@ class LocalSpace(Space):
         measures, squared, sparse = self.measures, sums["squared"], sums["sparse"]
         state.residual = squared**0.5
         self._follow_drift(y, sums["curved"] ** 0.5, sums["fit"] ** 0.5)
-        if state.iteration == 1:
+        if self.iterate.is_first:
             self.last_weights[:] = self.weights
         else:
             length = measures.length * min(max(y[0], 0.25), 4.0) ** TUNING.adapt
@@ -143,7 +162,28 @@ class LocalSpace(Space):
         self.pacer.review(sums["freedom"])
 
     def parts(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        return None if self.smooth is None else self.smooth.field(), self.x
+        return None if self.smooth is None else self.smooth.field(), self._within_bounds()
+
+    def measure_pull(self, out: np.ndarray) -> SmoothTerms | None:
+        """Put Aᵀr in `out`, and return what a smooth part adds to the duality gap."""
+        self.A.adjoint(self.r, out)
+        terms = None if self.smooth is None else self.smooth.terms(out)
+        out[:] = self.problem.analysis(out)
+        return terms
+
+    def findings(self) -> dict[str, Any]:
+        x, state = self._within_bounds(), self.state
+        found: dict[str, Any] = {"nonzeros": int(self.team.sum([np.count_nonzero(x)])[0])}
+        if not is_convex(self.problem) or self.settings.lam == "threshold":
+            return found
+        if state.stop in (Stop.PRIOR, Stop.BREAKDOWN) and not state.iteration:
+            found["duality_gap"] = 0.0
+        elif state.lam > 0 and not self.team.any(np.any(x != self.x)):
+            with self.uncounted():
+                terms = self.measure_pull(pull := self.A.unknowns.zeros())
+            convex = Convex(self.penalty, self.team)
+            found["duality_gap"] = measure_gap(convex, state, x, pull, terms)[0]
+        return found
 
     def settled(self) -> bool:
         """Small steps may still be steady progress, which shows in the objective when the noise
@@ -189,6 +229,20 @@ class LocalSpace(Space):
         self.r += self.AZ.rows[2]
         self.r -= self.problem.forward(self.x, self.AZ.rows[2])
         self.measures.step_drift = self.measures.x_drift = 0.0
+
+    def _within_bounds(self) -> np.ndarray:
+        """x less the stretch of the bounds' springs, which is of the order of τ."""
+        problem, bounds = self.problem, self.penalty.bounds
+        if bounds is None:
+            return self.x
+        return problem.coefficients(bounds.clip(problem.synthesis(self.x)))
+
+    def _local_majorant(self, at: np.ndarray) -> dict[str, np.ndarray]:
+        """This rank's part of the small matrices of the penalty and the bounds."""
+        if self.coupled is None:
+            return {"gram": self.Z.local_gram(self.weights)}
+        springs = self.coupled.local_springs(self.Z.rows, at)
+        return {"gram": self.coupled.local_gram(self.Z.rows), "springs": springs}
 
     def _weigh(self, x: np.ndarray, tau: float) -> float:
         return self.penalty.weigh(x, tau, self.weights, self.pacer.omega, self.pacer.pace.relief)

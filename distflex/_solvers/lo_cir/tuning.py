@@ -27,6 +27,14 @@ class Tuning:
     pull: float = 0.09
     # τ/max|x| falls to this multiple of the relative step.
     tau_pace: float = 0.01
+    # With total variation or bounds, μ is this fraction of the curvature along the last step, ...
+    coupled_mu: float = 0.15
+    # ... and τ/max|x| falls from `start` to `pace` times the relative step, down to `floor`.
+    coupled_start: float = 1e-3
+    coupled_pace: float = 0.1
+    coupled_floor: float = 1e-8
+    # The λ that flattens an image is far above any useful one, so this takes the place of `start`.
+    variation_start: float = 0.01
 
 
 TUNING = Tuning()

@@ -1,0 +1,1 @@
+"""`working-set`: the exact minimiser of a convex sparse problem, with a duality gap."""
