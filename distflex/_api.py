@@ -2,10 +2,12 @@
 
 import json
 import os
+import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from ._errors import InputError
 from ._inputs.inputs import Inputs
 from ._job.job import Job
 from ._job.values import time_limit
+from ._operators.pylops_mpi import Side, find_sides, is_from_pylops_mpi
 from ._parallel.exchange import Relayout
 from ._parallel.layout import Field, Layout
 from ._parallel.team import PATIENCE, Team
@@ -49,8 +52,9 @@ class Progress:
 class Result:
     """The outcome of `solve` or `run_job`.
 
-    The vectors are PETSc Vecs if the model was a PETSc Mat, and always from `run_job`. Otherwise
-    they are whole NumPy arrays on every rank. They are None if the run stopped while loading.
+    The vectors are PETSc Vecs if the model was a PETSc Mat, and always from `run_job`. They are
+    DistributedArrays if the model and the data came from PyLops-MPI. Otherwise they are whole NumPy
+    arrays on every rank. They are None if the run stopped while loading.
     """
 
     solution: Any = field(repr=False)
@@ -66,6 +70,21 @@ class Result:
     """One value for each iteration, under the names that result.nc uses."""
     summary: dict[str, Any] = field(repr=False)
     """The content of summary.json."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """PETSc cannot pickle a Vec, so its values travel instead."""
+        vecs = {name: v for name, v in vars(self).items() if isinstance(v, PETSc.Vec)}
+        if any(vec.getComm().getSize() > 1 for vec in vecs.values()):
+            raise pickle.PicklingError(
+                "This Result's vectors are shared among several ranks, and one rank cannot pickle "
+                "them. Read its result.nc, or pickle this rank's share, result.solution.array."
+            )
+        return vars(self) | {name: v.array_r.copy() for name, v in vecs.items()} | {"vecs": [*vecs]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name in state.pop("vecs", ()):
+            state[name] = PETSc.Vec().createWithArray(state[name], comm=PETSc.COMM_SELF)
+        vars(self).update(state)
 
 
 def solve(
@@ -94,9 +113,11 @@ def solve(
 ) -> Result:
     """Estimate x from b = Ax + noise. Every rank of `comm` calls this with the same arguments.
 
-    `A` is a NumPy array, a SciPy sparse matrix, a SciPy or PyLops LinearOperator, or a PETSc Mat.
-    Vectors are NumPy arrays or PETSc Vecs, and none is modified. `sigma` is the noise's standard
-    deviation. `smooth`, `sparse`, `solver` and `grid` hold the keys of the job file's tables;
+    `A` is a NumPy array, a SciPy sparse matrix, a SciPy, PyLops or PyLops-MPI operator, or a PETSc
+    Mat; or the job file's [model] table, such as `{"psf": psf, "boundary": "zero"}`. Vectors are
+    NumPy arrays, PETSc Vecs or DistributedArrays, and none is modified. `sigma` is the noise's
+    standard deviation.
+    `smooth`, `sparse`, `solver` and `grid` hold the keys of the job file's tables;
     `sparse=True` is an ℓ1 penalty with the defaults. `x0` changes the start, never the problem.
     `callback` is called on every rank after each iteration, and stops the run by returning True.
     With `directory`, results and checkpoints are written as by the command.
@@ -104,12 +125,22 @@ def solve(
     Raises `InputError` for a bad argument, and any other exception on every rank alike.
     """
     began = time.monotonic()
+    is_table = isinstance(A, Mapping) and not hasattr(A, "shape")  # SciPy's dok_array is a dict.
+    model = dict(A) if is_table else {"matrix": A}
+    A = model.get("matrix")
     is_petsc = isinstance(A, PETSc.Mat)
-    comm = A.getComm() if comm is None and is_petsc else comm
+    if comm is None:
+        comm = A.getComm() if is_petsc else getattr(A, "base_comm", None)
     with teamwork(_communicator(comm)) as team:
         job = Job("solve", Path.cwd(), "")
-        tables = {"smooth": smooth, "sparse": sparse, "solver": solver, "grid": grid}
-        keys = {"model.matrix": A, "data.values": b, "data.sigma": sigma}
+        tables = {
+            "model": model,
+            "smooth": smooth,
+            "sparse": sparse,
+            "solver": solver,
+            "grid": grid,
+        }
+        keys = {"data.values": b, "data.sigma": sigma}
         keys |= {"data.background": background, "solver.start": x0, "solver.method": method}
         keys |= {"solver.max_iterations": max_iterations, "output.truth": truth}
         keys |= {"output.regions": regions, "output.checkpoint_every": checkpoint_every}
@@ -122,7 +153,9 @@ def solve(
             raise InputError("Checkpoints need a place. Pass directory=... as well.")
         path = None if directory is None else Path(directory).absolute()
         options = Options(path, resume, overwrite, time_limit(max_time, "max_time"), began, verbose)
-        export = _Vectors(team, A, comm) if is_petsc else _whole
+        export: Callable[[Field, bool], Any] = _Vectors(team, A, comm) if is_petsc else _whole
+        if is_from_pylops_mpi(A) and is_from_pylops_mpi(b):
+            export = partial(_distributed, find_sides(A, team))
         return _run(job, options, team, callback, export)
 
 
@@ -191,9 +224,14 @@ def _communicator(comm: Any) -> Any:
 
 
 def _adopt(value: Any, team: Team) -> Any:
-    """Vecs become fields, wherever they are in the arguments."""
-    if isinstance(value, Mapping):
+    """Distributed vectors become fields, wherever they are in the arguments."""
+    if isinstance(value, Mapping) and not hasattr(value, "shape"):
         return {key: _adopt(item, team) for key, item in value.items()}
+    if is_from_pylops_mpi(value) and not hasattr(value, "matvec"):
+        if getattr(value, "axis", 0):
+            value = value.redistribute(axis=0)
+        side = Side(team, value)
+        return Field(side.layout, side.unwrap(value))
     if not isinstance(value, PETSc.Vec):
         return value
     if value.getComm().getSize() != team.size:
@@ -230,6 +268,11 @@ def _require_same_data(b: Any, team: Team) -> None:
 def _whole(vector: Field, is_data: bool) -> np.ndarray:
     whole = vector.layout.gather(vector.share)
     return whole.ravel() if is_data or whole.shape[0] == 1 == vector.layout.axis else whole
+
+
+def _distributed(sides: tuple[Side, Side], vector: Field, is_data: bool) -> Any:
+    side = sides[is_data]
+    return side.wrap(Relayout(vector.layout, side.layout).forward(vector.share))
 
 
 class _Vectors:

@@ -4,7 +4,8 @@ import importlib
 import inspect
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from .._job.job import Job
 from .._operators.blur import plan_blur
 from .._operators.foreign import PetscModel, SerialModel
 from .._operators.model import ModelPlan
-from .._parallel.layout import Layout
+from .._operators.pylops_mpi import PylopsMpiModel, find_sides, is_from_pylops_mpi
+from .._parallel.layout import Field, Layout
 from .._parallel.memory import check_size
 from .._parallel.team import PATIENCE, Team
 from .._readers import open_value
@@ -45,10 +47,17 @@ def plan_model(
     if given == ["model.psf"]:
         return _plan_psf(job, team, notes)
     model = _call_factory(job, team) if given == ["model.factory"] else job["model.matrix"]
+    if job["model.adjoint_tolerance"] is not None:
+        notes.append(
+            "The adjoint was accepted as inexact, by model.adjoint_tolerance. The minimiser, any "
+            "sd and any duality gap are then approximate too."
+        )
     if isinstance(model, PETSc.Mat):
         return _plan_petsc(job, model, team)
+    if is_from_pylops_mpi(model):
+        return _plan_pylops_mpi(job, model, team, notes)
     if hasattr(model, "matvec"):
-        return _plan_serial(job, model, team)
+        return _plan_serial(job, model, team, notes)
     return plan_array(job, model, team, pause)
 
 
@@ -74,11 +83,37 @@ def _plan_psf(job: Job, team: Team, notes: list[str]) -> tuple[ModelPlan, Grid]:
             f"model.psf sums to {psf.sum():.4g}, and was used as given. Divide it by that if the "
             "blur keeps the total brightness."
         )
+    psf = _centred(psf, shape, notes)
     # A PSF of fewer dimensions blurs each frame of a sequence.
     psf = psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
     check_size(team, math.prod(shape), math.prod(shape), "grid.shape")
     plan = plan_blur(Layout.even(team, shape), psf, job.get("model.boundary", "reflexive"))
     return plan, Grid(shape, is_image=True)
+
+
+def _centred(psf: np.ndarray, image: tuple[int, ...], notes: list[str]) -> np.ndarray:
+    """FFT codes keep a PSF in an array of the image's shape, wrapped around its first entry."""
+
+    def spread(weights: np.ndarray) -> float:
+        """The mean squared distance from the centre, in widths of the array."""
+        offsets = np.ogrid[tuple(slice(-(n // 2), n - n // 2) for n in psf.shape)]
+        squares = sum((offset / n) ** 2 for offset, n in zip(offsets, psf.shape, strict=True))
+        return float(np.sum(weights**2 * squares) / (np.sum(weights**2) or 1.0))
+
+    shifted = np.fft.fftshift(psf)
+    if spread(shifted) >= 0.2 * spread(psf):
+        return psf
+    if psf.shape == image[-psf.ndim :]:
+        notes.append(
+            "model.psf has its weight around its first entry, as FFT codes keep it, so that entry "
+            "was taken as its centre."
+        )
+        return shifted
+    notes.append(
+        "model.psf has its weight at its edges, but its centre is the entry shape // 2, so the "
+        "solution may be shifted. If it is in FFT order, apply numpy.fft.fftshift to it."
+    )
+    return psf
 
 
 def _call_factory(job: Job, team: Team) -> Any:
@@ -127,11 +162,64 @@ def _plan_petsc(job: Job, mat: Any, team: Team) -> tuple[ModelPlan, Grid]:
     return plan, grid
 
 
-def _plan_serial(job: Job, operator: Any, team: Team) -> tuple[ModelPlan, Grid]:
+def _plan_pylops_mpi(
+    job: Job, operator: Any, team: Team, notes: list[str]
+) -> tuple[ModelPlan, Grid]:
+    grid = _operator_grid(job, operator, team, notes)
+    columns, rows = find_sides(operator, team)
+    is_flat = len(grid.shape) == 1
+    unknowns = columns.layout if is_flat else Layout.even(team, grid.shape, grid.axis)
+    build = partial(PylopsMpiModel, operator, columns, rows, unknowns)
+    return ModelPlan(unknowns, rows.layout, build, None), grid
+
+
+def _operator_grid(job: Job, operator: Any, team: Team, notes: list[str]) -> Grid:
+    """A PyLops operator states the shapes of its unknowns and data, in `dims` and `dimsd`."""
     observations, size = (int(n) for n in operator.shape)
     check_size(team, observations, size, "the model")
+    dims, dimsd = (_stated(operator, *each) for each in (("dims", size), ("dimsd", observations)))
     with team.together():
+        for key in ("data.values", "data.sigma", "data.background") if dimsd else ():
+            _require_shape(job, key, dimsd)
         grid = flat_grid(job, size, "the model")
+    # A run that began with flat unknowns keeps them. Its identity lists them, then the data.
+    began_flat = len(job.inherited.get("grid", ())) == 2
+    if dims and len(grid.shape) == 1 and not grid.is_image and not began_flat:
+        return Grid(dims, is_image=True)
+    if dims and grid.is_image and len(_long(grid.shape)) > 1 and _long(grid.shape) != _long(dims):
+        notes.append(
+            f"grid.shape is {list(grid.shape)}, but the model's dims are {list(dims)}. The first "
+            "was used: check that it is in the model's order."
+        )
+    return grid
+
+
+def _stated(operator: Any, name: str, size: int) -> tuple[int, ...]:
+    """The shape under this name, if it has several axes."""
+    shape = getattr(operator, name, None)
+    if not isinstance(shape, tuple | list) or math.prod(shape) != size or len(_long(shape)) < 2:
+        return ()
+    return tuple(int(n) for n in shape)
+
+
+def _long(shape: Sequence[int]) -> list[int]:
+    return [n for n in shape if n != 1]
+
+
+def _require_shape(job: Job, key: str, wanted: tuple[int, ...]) -> None:
+    value = job[key]
+    if value is None or isinstance(value, float | Field) or str(value) == "estimate":
+        return
+    with open_value(value, key) as source:
+        if len(_long(source.shape)) > 1 and _long(source.shape) != _long(wanted):
+            raise job.error(
+                f"{key} has the shape {list(source.shape)}, but the model's dimsd is "
+                f"{list(wanted)}. Transpose it to match, or pass it flat in the model's order."
+            )
+
+
+def _plan_serial(job: Job, operator: Any, team: Team, notes: list[str]) -> tuple[ModelPlan, Grid]:
+    grid, observations = _operator_grid(job, operator, team, notes), int(operator.shape[0])
     on_first = np.arange(team.size + 1) > 0
     unknowns = Layout(team, grid.shape, grid.axis, on_first * grid.shape[grid.axis])
     data = Layout(team, (observations,), 0, on_first * observations)

@@ -9,6 +9,7 @@ from .job import Job
 
 # The entries of a run's identity that hold a key's own value, rather than a checksum.
 _PLAIN = (
+    "grid",  # not a key, but the shapes of the unknowns and data
     "solver.method",
     "solver.eta",
     "solver.max_basis",
