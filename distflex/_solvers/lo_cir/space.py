@@ -164,6 +164,9 @@ class LocalSpace(Space):
     def parts(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         return None if self.smooth is None else self.smooth.field(), self._within_bounds()
 
+    def admits_prior(self) -> bool:
+        return self.penalty.bounds is None or self.penalty.bounds.holds_zero
+
     def measure_pull(self, out: np.ndarray) -> SmoothTerms | None:
         """Put Aᵀr in `out`, and return what a smooth part adds to the duality gap."""
         self.A.adjoint(self.r, out)

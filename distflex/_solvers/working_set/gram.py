@@ -27,7 +27,9 @@ class Gram:
     def __init__(self, problem: Problem, state: State) -> None:
         self._problem, self._A, self._team = problem, problem.A, problem.A.team
         self._kept = state.keep(Members())
-        self._forget_columns()
+        # Checkpoints leave the columns out, since they are quick to fetch again.
+        self._columns = sparse.csc_array((self._A.data.local_size, 0))
+        self._held = np.zeros(0, np.int64)
 
     @property
     def indices(self) -> np.ndarray:
@@ -35,7 +37,7 @@ class Gram:
 
     def clear(self) -> None:
         self._kept.members, self._kept.members_gram = np.zeros(0), np.zeros((0, 0))
-        self._forget_columns()
+        self._columns, self._held = self._columns[:, :0], self._held[:0]
 
     def move_to(self, indices: np.ndarray) -> np.ndarray:
         """The Gram matrix of these unknowns. Only the rows of newcomers are computed."""
@@ -99,11 +101,6 @@ class Gram:
         targets, rows = data.locate(found.row.astype(np.int64))
         _, (rows, columns, values) = self._team.route(targets, rows, mine[found.col], found.data)
         return sparse.csc_array((values, (rows, columns)), (data.local_size, len(indices)))
-
-    def _forget_columns(self) -> None:
-        """Checkpoints leave the columns out, since they are quick to fetch again."""
-        self._columns = sparse.csc_array((self._A.data.local_size, 0))
-        self._held = np.zeros(0, np.int64)
 
 
 def _positions(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
