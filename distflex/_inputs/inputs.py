@@ -104,7 +104,8 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
     cleanup.callback(A.close)
     content: Any = found.plan.checksum
     if content is None:
-        content = {"probes": check_adjoint(A, found.job.get("model.factory", "The model"))}
+        name = found.job.get("model.factory", "The model")
+        content = {"probes": check_adjoint(A, name, found.job["model.adjoint_tolerance"])}
 
     def less_mean(share: Share) -> np.ndarray:
         return share.full() - smooth.mean.full() if smooth.has_mean else share.full()

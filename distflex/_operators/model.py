@@ -133,7 +133,7 @@ class _Context:
             self.errors.append(error)
 
 
-def check_adjoint(A: Shell, name: str) -> list[float]:
+def check_adjoint(A: Shell, name: str, tolerance: float | None = None) -> list[float]:
     """Refuse a model unless ⟨Ax, y⟩ = ⟨x, Aᵀy⟩. Returns numbers that identify the model."""
     x = noise(A.unknowns, seed=101)
     image = A.forward(x)
@@ -146,11 +146,13 @@ def check_adjoint(A: Shell, name: str) -> list[float]:
     left, right, back_size = A.team.sum([image @ y, x @ back, back @ back])
     if not np.isfinite([left, right]).all():
         raise InputError(f"{name} returns NaN or infinity for finite input. Correct the model.")
-    # Loose enough for a model that works in single precision.
-    if abs(left - right) > 1e-5 * (abs(left) + np.sqrt(back_size)):
+    mismatch = abs(left - right) / (abs(left) + np.sqrt(back_size) or 1.0)
+    # The default is loose enough for a model that works in single precision.
+    if mismatch > (tolerance or 1e-5):
         raise InputError(
             f"{name} fails the adjoint test: for random x and y, <Ax, y> = {left:.8g} but "
             f"<x, A'y> = {right:.8g}. Make the transposed product the exact transpose of the "
-            "forward one, boundaries and scale factors included."
+            "forward one, boundaries and scale factors included. If it is inexact on purpose, "
+            f"set model.adjoint_tolerance above {mismatch:.2g}."
         )
     return [float(along), float(np.sqrt(size))]

@@ -19,6 +19,8 @@ class Prior:
         terms = (_final(settings.alpha, state.alpha), _final(settings.lam, state.lam))
         values = [value for value in terms if value is not None]
         has_weights = settings.lam is None or state.iteration > 0
+        if space.problem.penalty is not None and space.problem.penalty.differences is not None:
+            return False  # Total variation leaves the mean free, and its weights couple the pixels.
         return bool(values) and min(values) > 0 and has_weights and space.problem.noise_known
 
     def __call__(self, block: np.ndarray) -> np.ndarray:

@@ -55,7 +55,8 @@ def find_uncertainty(
     if not Prior.is_proper(space):
         if sum(counts) or inputs.job["output.sd"]:
             found.notes.append(
-                "There is no sd: that needs data.sigma and a positive alpha or lambda."
+                "There is no sd: that needs data.sigma and a positive alpha or lambda, and total "
+                "variation has none."
             )
         return found
     if not sum(counts) and not wants_map(inputs):

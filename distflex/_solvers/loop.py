@@ -4,6 +4,7 @@ from time import perf_counter
 from typing import Protocol
 
 from .bounded import BoundedSpace
+from .gap import is_convex
 from .krylov.data_space import DataSpace
 from .krylov.space import KrylovSpace
 from .lo_cir.space import LocalSpace
@@ -11,6 +12,7 @@ from .problem import Problem, Settings
 from .space import Space
 from .state import Stop
 from .stopping import proposed_stop
+from .working_set.space import ExactSpace
 
 _STOPS = [None, *Stop]
 
@@ -28,7 +30,8 @@ def make_space(problem: Problem, settings: Settings) -> Space:
     if problem.smooth_bounds is not None:
         return BoundedSpace(problem, settings)
     if settings.method.process == "gradient":
-        return LocalSpace(problem, settings)
+        exact = settings.method.exact and settings.lam != "threshold" and is_convex(problem)
+        return (ExactSpace if exact else LocalSpace)(problem, settings)
     if DataSpace.suits(settings, problem.A.data.size, problem.A.unknowns.size):
         return DataSpace(problem, settings)
     return KrylovSpace(problem, settings)
