@@ -44,6 +44,9 @@ FILES = {
     "prior_centred": PRIOR.assign_coords(time=STEPS + 3 * HOUR),
     "prior_late": PRIOR.assign_coords(time=STEPS + 6 * HOUR),
     "values_ends": VALUES.assign_coords(seen=VALUES.seen + HOUR),
+    "values_late": VALUES.assign_coords(seen=VALUES.seen + 2 * HOUR),
+    "values_longer": VALUES.reindex(seen=STEPS[0] + HOUR * np.arange(24, -3, -1), fill_value=5),
+    "fp_lags": FOOTPRINTS.assign_coords(time=np.arange(5)).rename(time="H_back"),
     "values_swapped": VALUES[[1, 0, *range(2, 20)]],
 }
 GOOD = [
@@ -52,13 +55,19 @@ GOOD = [
     "smooth.mean=prior_shuffled.nc",
     "smooth.mean=prior_centred.nc",
     "data.values=values_ends.nc",
+    "data.values=values_swapped.nc",
+    "data.values=values_swapped.csv",
+    "data.values=values_longer.csv",
+    "smooth.mean=prior_shuffled.csv:prior",
 ]
 BAD = {
     "grid.step_hours=3": "dates are 6 hours apart",
     "grid.start=2016-07-01": "dates begin at 2015-07-01 00:00:00",
     "model.matrix=fp_uneven.nc": "evenly spaced",
     "smooth.mean=prior_late.nc": "step 1 at 2015-07-01 06:00:00, but the model has 2015-07-01 00",
-    "data.values=values_swapped.nc": "observation 1 at 2015-07-01 01:00:00",
+    "data.values=values_late.nc": "observation 1 at 2015-07-01 02:00:00",
+    "data.values=values_ends.csv": "observation 1 at 2015-07-01 01:00:00",
+    "model.matrix=fp_lags.nc": "[sites]",
 }
 
 
@@ -77,6 +86,7 @@ def trials():
     if MPI.COMM_WORLD.rank == 0:
         for name, array in FILES.items():
             array.to_netcdf(f"{name}.nc")
+            array.to_dataframe().to_csv(f"{name}.csv")
         with open("job.toml", "w") as file:
             file.write(JOB)
     MPI.COMM_WORLD.Barrier()

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._job.job import Job
-from .._readers import Source, open_value
+from .._readers import Source
 from .calendars import decode_dates as decode_dates
 from .calendars import is_dated
 from .stamps import table_dates as table_dates
@@ -18,22 +18,30 @@ _EVEN = 0.1
 
 
 def dates_along(source: Source, axis: int) -> np.ndarray | None:
-    """From the axis' CF time coordinate, if it has one and no date is missing."""
+    """An axis' dates, if it has them and none is missing."""
+    dates = given_dates(source, axis)
+    return dates if dates is not None and np.isfinite(dates).all() else None
+
+
+def given_dates(source: Source, axis: int) -> np.ndarray | None:
+    """From the axis' CF time coordinate or a table's columns, with NaN for a missing date."""
+    if source.table is not None:
+        return table_dates(source.table)
     dim = source.dims[axis] if source.dims else ""
-    names = [name for name, along in source.coord_dims.items() if along == dim]
-    for name in sorted(names, key=lambda name: name != dim):
-        attrs = source.coord_attrs[name]
-        if is_dated(attrs.get("units", "")):
-            calendar = attrs.get("calendar", "standard")
-            dates = decode_dates(source.coords[name], attrs["units"], calendar, source.name)
-            return dates if np.isfinite(dates).all() else None
+    names = [name for name, axes in source.coord_axes.items() if axes == (axis,)]
+    for name in sorted(names, key=lambda name: (name != dim, name.lower() != "time")):
+        time = source.coord_sources[name]
+        if is_dated(units := str(time.attrs.get("units", ""))):
+            calendar = time.attrs.get("calendar", "")
+            calendar = calendar if isinstance(calendar, str) else ""
+            return decode_dates(time.read(), units, calendar, source.name)
     return None
 
 
 def shown(hours: float) -> str:
     try:
         return str(_EPOCH + timedelta(seconds=round(3600 * hours)))
-    except OverflowError:
+    except (OverflowError, ValueError):
         return f"{hours:g} hours after 1970"
 
 
@@ -62,7 +70,7 @@ def step_dates(job: Job, steps: int, own: np.ndarray | None) -> np.ndarray | Non
             f"grid.step_hours is {hours:g}, but the model's dates are {apart}. "
             "Remove the key, or correct the dates."
         )
-    if start and abs(own.min() - first) > _typical_gap(own):
+    if start and abs(own.min() - first) > typical_gap(own):
         raise job.error(
             f"grid.start is {start}, but the model's dates begin at {shown(own.min())}. "
             "Remove the key, or correct the dates."
@@ -73,45 +81,25 @@ def step_dates(job: Job, steps: int, own: np.ndarray | None) -> np.ndarray | Non
 def step_order(theirs: np.ndarray, ours: np.ndarray | None, name: str) -> np.ndarray:
     """For each step, its place among an array's dates. Undated steps run forwards. A step may be
     stamped at its start or at its middle."""
+    if np.isnan(theirs).any():
+        raise InputError(f"{name} has a time step without a date. Fill it in.")
     order = np.argsort(theirs, kind="stable")
     if ours is None:
         return order
     order = order[np.argsort(np.argsort(ours, kind="stable"))]
-    _require_near(theirs[order], ours, 0.6 * _typical_gap(ours), name, "step")
+    for step in np.flatnonzero(np.abs(theirs[order] - ours) > 0.6 * typical_gap(ours))[:1]:
+        raise disagreement(name, "step", step, theirs[order], ours)
     return order
 
 
-def require_same_observations(job: Job, ours: np.ndarray | None) -> None:
-    """Observations are paired with footprints by position, so their dates must agree. An average
-    may be stamped at either end of its period, and a footprint at the nearest hour."""
-    for key in ("data.values", "data.background", "data.sigma"):
-        value: Any = job[key]
-        is_file = isinstance(value, str) and value != "estimate"
-        if ours is None or len(ours) < 2 or not (is_file or hasattr(value, "coords")):
-            continue
-        with open_value(value, key) as source:
-            if len(ours) not in source.shape:
-                continue
-            theirs = dates_along(source, source.shape.index(len(ours)))
-        if theirs is not None:
-            # One shift for all, so that two neighbours cannot change places unseen.
-            gap = _typical_gap(ours)
-            shift = np.clip(np.median(theirs - ours), -gap, gap)
-            name = f"{key} ({value})" if is_file else key
-            _require_near(theirs, ours, max(0.9 * gap, 0.55), name, "observation", shift)
-
-
-def _typical_gap(dates: np.ndarray) -> float:
-    gaps = np.diff(np.unique(dates))
+def typical_gap(dates: np.ndarray) -> float:
+    gaps = np.diff(np.unique(dates[np.isfinite(dates)]))
     return float(np.median(gaps)) if len(gaps) else np.inf
 
 
-def _require_near(
-    theirs: np.ndarray, ours: np.ndarray, slack: float, name: str, kind: str, shift: float = 0.0
-) -> None:
-    if len(far := np.flatnonzero(np.abs(theirs - shift - ours) > slack)):
-        raise InputError(
-            f"{name} dates {kind} {far[0] + 1} at {shown(theirs[far[0]])}, but the model has "
-            f"{shown(ours[far[0]])}. Give both the same times in the same order, or drop its "
-            "time coordinate to pair them by position."
-        )
+def disagreement(name: str, kind: str, at: Any, theirs: np.ndarray, ours: np.ndarray) -> InputError:
+    return InputError(
+        f"{name} dates {kind} {at + 1} at {shown(theirs[at])}, but the model has "
+        f"{shown(ours[at])}. Give both the same times, in UTC, or drop its dates to pair them by "
+        "position."
+    )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._coordinates.grid import Cells, Grid
+from .._coordinates.positions import kind_of
 from .._errors import InputError
 from .._job.job import Job
 from .._readers import column_key, open_value, read_table, split_spec
@@ -19,7 +20,9 @@ def read_cells(job: Job) -> Cells | None:
     if isinstance(value, str):
         table = read_table(split_spec(value, Path())[0])
         name = str(table.path)
-        columns = [table.numbers(c) for c in ("lat", "lon", *["area"] * table.has("area"))]
+        kinds = {kind_of(n, {"units": table.units(i) or ""}): i for i, n in enumerate(table.names)}
+        wanted = [kind if table.has(kind) else kinds.get(kind, kind) for kind in ("lat", "lon")]
+        columns = [table.numbers(c) for c in (*wanted, *["area"] * table.has("area"))]
     elif {"lat", "lon"} <= set(named := _named_columns(value)):
         name = "grid.cells"
         columns = [np.asarray(named[c], float) for c in ("lat", "lon", "area") if c in named]

@@ -1,5 +1,6 @@
 """Users' regions and groups."""
 
+import re
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,10 +10,10 @@ import numpy as np
 
 from .._coordinates.grid import Grid
 from .._errors import InputError
-from .._parallel.layout import Field, Layout
+from .._parallel.layout import Layout
 from .._penalties.groups import Listed
-from .._readers import as_text, holds_labels, in_code_page, open_value, read_labels, table_behind
-from .fields import Share, aligned_rows, read_share
+from .._readers import as_text, in_code_page, is_table, open_value, table_behind
+from .fields import Share, read_share
 
 
 @dataclass
@@ -38,17 +39,15 @@ def read_codes(
     value: Any, key: str, layout: Layout, grid: Grid, notes: list[str]
 ) -> tuple[Share, list[str]]:
     """Each unknown's place among the names of the labels, or -1; and those names. Collective."""
-    codes, names = _codes(value, key, layout, grid)
-    text = names or []
-    notes += _twins(text, key.rpartition(".")[2]) + layout.team.first(lambda: _guessed(text, value))
-    if names is None:
-        present = np.unique(codes.values[np.isfinite(codes.values)])
-        numbers = layout.team.fold(present, np.union1d)
-        names = [as_text(number) for number in numbers]
-        codes.values = np.where(np.isfinite(codes.values), numbers.searchsorted(codes.values), -1)
-    if not names:
+    codes = read_share(value, key, layout, grid, uniform=False, labels=True)
+    names, present = codes.labels or [], np.isfinite(codes.values)
+    notes += _twins(names, key.rpartition(".")[2])
+    notes += layout.team.first(lambda: _guessed(names, value))
+    numbers = layout.team.fold(np.unique(codes.values[present]), np.union1d)
+    if not len(numbers):
         raise InputError(_unlabelled(key, value))
-    return codes, names
+    codes.values = np.where(present, numbers.searchsorted(codes.values), -1)
+    return codes, [names[int(number)] if names else as_text(number) for number in numbers]
 
 
 def read_groups(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> tuple[Listed, int]:
@@ -56,8 +55,15 @@ def read_groups(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> tup
     with layout.team.together():
         pairs = _memberships(value, layout)
     if pairs is None:
-        codes, text = _codes(value, "sparse.groups", layout, grid)
-        notes += _twins(text or [], "groups")
+        codes = read_share(value, "sparse.groups", layout, grid, uniform=False, labels=True)
+        if codes.labels is not None:
+            if not codes.labels:
+                raise InputError(_unlabelled("sparse.groups", value))
+            notes += _twins(codes.labels, "groups")
+            # As in an array of numbers, a negative label stands for no group.
+            kept = np.array([not re.fullmatch(r"-\d+", label) for label in codes.labels] + [False])
+            numbers = np.where(kept, np.cumsum(kept) - 1.0, -1)
+            codes.values = numbers[np.nan_to_num(codes.values, nan=-1).astype(np.intp)]
         whole = np.isnan(codes.values) | (np.abs(codes.values) < 2**53) & (codes.values % 1 == 0)
         codes.require(whole, "a whole number, or a negative one for no group")
         labels = codes.full()
@@ -66,30 +72,6 @@ def read_groups(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> tup
     places, names = pairs
     content = np.bincount(places, (names + 1.0) % 1000003, layout.local_size).astype(float)
     return Listed(layout, places, names), layout.checksum(content)
-
-
-def _codes(value: Any, key: str, layout: Layout, grid: Grid) -> tuple[Share, list[str] | None]:
-    """A label for each cell or unknown, as numbers; and the text that they stand for, if any."""
-    with layout.team.together():
-        labels = _text_labels(value, key, layout, grid)
-    if labels is None:
-        return read_share(value, key, layout, grid, uniform=False), None
-    labels = _composed(labels)
-    names = sorted(set(labels) - {""})
-    if not names:
-        raise InputError(_unlabelled(key, value))
-    if key == "sparse.groups":
-        names = [name for name in names if not name.removeprefix("-").isdigit() or name[0] != "-"]
-    places = {name: place for place, name in enumerate(names)}
-    codes = np.array([places.get(label, -1) for label in labels], float)
-    if hasattr(value, "coords"):  # An xarray DataArray keeps its positions.
-        codes = value.copy(data=codes.reshape(value.shape))
-    return read_share(codes, key, layout, grid, uniform=False), names
-
-
-def _composed(labels: list[str]) -> list[str]:
-    """Systems differ in whether they store "é" as one character or two."""
-    return [unicodedata.normalize("NFC", label) for label in labels]
 
 
 def _unlabelled(key: str, value: Any) -> str:
@@ -120,26 +102,6 @@ def _guessed(names: list[str], value: Any) -> list[str]:
     ]
 
 
-def _text_labels(value: Any, key: str, layout: Layout, grid: Grid) -> list[str] | None:
-    if not isinstance(value, str):
-        textual = not isinstance(value, Field) and np.asarray(value).dtype.kind in "OSU"
-        return [as_text(item) for item in np.asarray(value).flat] if textual else None
-    if not holds_labels(value, Path()):
-        return None
-    count = layout.length if grid.axis == 1 else layout.size
-    try:
-        labels = read_labels(value, Path(), count)
-    except InputError as first:
-        if count == layout.size:
-            raise
-        try:
-            return read_labels(value, Path(), layout.size)
-        except InputError:
-            raise first from None
-    rows = None if grid.cells is None else aligned_rows(value, grid.cells, f"{key} ({value})")
-    return labels if rows is None else [labels[row] for row in rows]
-
-
 def _memberships(value: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
     """Overlapping groups, as this rank's places and their groups: from a table with the columns
     `group` and `index`, or a sparse matrix with a row for each group. None for anything else."""
@@ -152,13 +114,14 @@ def _memberships(value: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray] | 
                 f"{table.path}: the index in row {bad[0] + 1} is {indices[bad[0]]:g}, but must be "
                 f"a whole number from 0 to {layout.size - 1}. Indices count from 0."
             )
-        names = np.unique(_composed(table.labels("group")), return_inverse=True)[1]
+        composed = [unicodedata.normalize("NFC", label) for label in table.labels("group")]
+        names = np.unique(composed, return_inverse=True)[1]
         return _mine(layout, indices.astype(np.int64), names)
-    if isinstance(value, str) and holds_labels(value, Path()):
+    if isinstance(value, str) and is_table(value, Path()):
         return None
     if not isinstance(value, str) and not hasattr(value, "nnz"):
         return None
-    with open_value(value, "sparse.groups") as source:
+    with open_value(value, "sparse.groups", labels=True) as source:
         if not source.sparse:
             return None
         if source.shape[1:] != (layout.size,):

@@ -1,30 +1,33 @@
 """Stored models: `model.strips`, and `model.matrix` as a plain or labelled array."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._coordinates.dates import dates_along, require_same_observations
+from .._coordinates.dates import dates_along, disagreement
 from .._coordinates.grid import Cells, Grid
-from .._coordinates.positions import match_points, position_axes
+from .._coordinates.positions import Position, find_positions, has_both, match_points
 from .._errors import InputError
 from .._job.job import Job
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
 from .._operators.model import ModelPlan
+from .._parallel.layout import Field
 from .._parallel.memory import check_size
 from .._parallel.team import Team
-from .._readers import Source, open_value
+from .._readers import Source, is_table, open_value
 from .grid import flat_grid, read_cells
 from .strips import list_strips
 
 
 def plan_strips(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelPlan, Grid]:
     strips = team.first(lambda: list_strips(job["model.strips"]))
-    first, shape = team.first(lambda: _header(strips[0]))
+    first, shape, units, times = team.first(lambda: _header(strips[0]))
     if len(shape) != 2:
         raise InputError(f"{first} has the shape {shape}, but a strip is observations x cells.")
     observations, width = shape
@@ -50,42 +53,95 @@ def plan_strips(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelP
                         f"{source.name} is {' x '.join(map(str, source.shape))}, but {first} is "
                         f"{observations} x {width}. All strips must have one size."
                     )
+                cell, dates = _cell_of_columns(source, cells), dates_along(source, 0)
+                if times is not None and dates is not None:
+                    for row in np.flatnonzero(dates != times)[:1]:
+                        raise disagreement(source.name, "observation", row, dates, times)
                 for (rows, columns), values in _finite_entries(source, part, parts):
-                    yield rows, step * width + columns, values
+                    yield rows, step * width + (columns if cell is None else cell[columns]), values
 
-    return plan_matrix(team, entries, observations, grid.shape, grid.axis, pause), grid
+    plan = plan_matrix(team, entries, observations, grid.shape, grid.axis, pause)
+    return replace(plan, units=units, times=times), grid
 
 
 def plan_array(
     job: Job, value: Any, team: Team, pause: Callable[[], None]
 ) -> tuple[ModelPlan, Grid]:
-    with team.together(), open_value(value, "model.matrix") as source:
-        name, shape, positions = source.name, source.shape, position_axes(source)
-        along = _observation_axis(job, source, {axis for axis, _ in positions.values()})
+    with team.together():
+        wanted = _wanted_rows(job, value)
+    with team.together(), open_value(value, "model.matrix", sizes=wanted) as source:
+        name, shape, units = source.name, source.shape, source.units
+        _refuse_lags(job, source)
+        found = find_positions(source)
+        spatial = {axis for one in found.values() for axis in one.axes}
+        along = _observation_axis(job, source, spatial if {"lat", "lon"} <= {*found} else set())
+        positions = find_positions(source, skip=along) if along in spatial else found
         dates = [dates_along(source, axis) for axis in range(len(shape))]
-    team.first(lambda: require_same_observations(job, dates[along]))
     others = [axis for axis in range(len(shape)) if axis != along]
     check_size(team, shape[along], math.prod(shape[a] for a in others), name)
     with team.together():
-        if positions and all(axis != along for axis, _ in positions.values()):
+        if has_both(positions, name):
             grid, others = _labelled_grid(job, name, shape, others, positions)
-            if grid.cells is not None and 1 < grid.shape[0] == shape[others[0]]:
-                grid = replace(grid, dates=dates[others[0]])
         else:
             grid = flat_grid(job, math.prod(shape[a] for a in others), name)
+            if grid.cells is not None:  # Time runs slowest, wherever the file has it.
+                others.sort(key=lambda axis: dates[axis] is None or shape[axis] != grid.shape[0])
+        first = next((axis for axis in others if shape[axis] > 1), others[0])
+        if not grid.is_image and 1 < grid.shape[0] == shape[first]:
+            grid = replace(grid, dates=dates[first])
     sizes = [shape[axis] for axis in others]
 
     def entries() -> Iterator[Batch]:
-        with open_value(value, "model.matrix") as source:
+        with open_value(value, "model.matrix", sizes=wanted) as source:
             for at, values in _finite_entries(source, team.rank, team.size):
-                yield at[along], np.ravel_multi_index([at[a] for a in others], sizes), values
+                columns = [at[axis] for axis in others]
+                flat = np.ravel_multi_index(columns, sizes) if columns[1:] else columns[0]
+                yield at[along], flat, values
 
-    return plan_matrix(team, entries, shape[along], grid.shape, grid.axis, pause), grid
+    plan = plan_matrix(team, entries, shape[along], grid.shape, grid.axis, pause)
+    return replace(plan, units=units, times=dates[along]), grid
 
 
-def _header(spec: str) -> tuple[str, tuple[int, ...]]:
+def _cell_of_columns(strip: Source, cells: Cells | None) -> np.ndarray | None:
+    """Where each column belongs among grid.cells, if the strip has positions."""
+    if cells is None or not has_both(found := find_positions(strip, skip=0), strip.name):
+        return None
+    return np.argsort(match_points(cells, found["lat"].values, found["lon"].values, strip.name))
+
+
+def _wanted_rows(job: Job, value: Any) -> tuple[int, ...]:
+    """The number of observations, if it settles whether a text matrix begins with a header."""
+    if not isinstance(value, str) or not is_table(value, Path()):
+        return ()
+    with open_value(value, "model.matrix") as matrix:
+        if matrix.header_guess is None or isinstance(data := job["data.values"], Field | float):
+            return ()
+    with open_value(data, "data.values") as values:
+        if values.header_guess is None:
+            return (math.prod(values.shape),)
+    if not matrix.header_guess and matrix.shape[:1] == values.shape:
+        raise InputError(
+            f"{matrix.name} and {values.name} both begin like the headers 0,1,2 and 0 that pandas "
+            "writes, which could also be data. Write them with header=False, and a 0 as 0.0."
+        )
+    return ()
+
+
+def _refuse_lags(job: Job, source: Source) -> None:
+    """Hours before an observation are no time of the fluxes, since each observation has its own."""
+    for dim, length in zip(source.dims or (), source.shape, strict=False):
+        if length > 1 and re.fullmatch(r"(?i)(h|hours?|time|days?)_?back|(time_?)?lags?", dim):
+            raise job.error(
+                f"{source.name} has the axis {dim}, which counts back from each observation and so "
+                "is not the time of the fluxes. Name the file in [sites] instead of model.matrix."
+            )
+
+
+def _header(spec: str) -> tuple[str, tuple[int, ...], str | None, np.ndarray | None]:
+    """A strip's name, shape and units, and its observations' dates."""
     with open_value(spec, "model.strips") as source:
-        return source.name, source.shape
+        times = dates_along(source, 0) if len(source.shape) == 2 else None
+        return source.name, source.shape, source.units, times
 
 
 def _finite_entries(
@@ -129,14 +185,13 @@ def _labelled_grid(
     name: str,
     shape: tuple[int, ...],
     others: list[int],
-    positions: dict[str, tuple[int, np.ndarray]],
+    positions: dict[str, Position],
 ) -> tuple[Grid, list[int]]:
     """The grid that coordinates describe, and the axes in its order: time first, then space."""
-    spatial = sorted({axis for axis, _ in positions.values()})
+    spatial = sorted({axis for one in positions.values() for axis in one.axes})
     order = [axis for axis in others if axis not in spatial] + spatial
     lattice = tuple(shape[axis] for axis in spatial)
-    at = dict(zip(spatial, np.unravel_index(np.arange(math.prod(lattice)), lattice), strict=True))
-    lat, lon = (positions[kind][1][at[positions[kind][0]]] for kind in ("lat", "lon"))
+    lat, lon = (positions[kind].spread(tuple(spatial), shape) for kind in ("lat", "lon"))
     if np.abs(lat).max() > 90:
         raise InputError(f"{name} has a latitude of {np.abs(lat).max():g}. Give it in degrees.")
     cells = Cells.at(lat, lon, lattice)

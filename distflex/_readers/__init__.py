@@ -1,12 +1,11 @@
 """Serial readers of users' files. Every bad input raises one `InputError`."""
 
-from .formats import open_array
-from .labels import holds_labels, in_code_page, read_labels, table_behind
+from .formats import in_code_page, is_table, open_array, read_table, table_behind
 from .memory import open_value
 from .names import column_key, expand, natural_key, split_spec
 from .numerals import is_missing
 from .source import Source, as_text
-from .table import Table, read_table
+from .table import Table
 from .text import read_text
 
 __all__ = [
@@ -15,13 +14,12 @@ __all__ = [
     "as_text",
     "column_key",
     "expand",
-    "holds_labels",
     "in_code_page",
     "is_missing",
+    "is_table",
     "natural_key",
     "open_array",
     "open_value",
-    "read_labels",
     "read_table",
     "read_text",
     "split_spec",

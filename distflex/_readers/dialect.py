@@ -46,13 +46,12 @@ class Sheet:
     rows: list[Row]
     delimiter: str | None
     comment: list[str]
-    text: str
 
 
-def split_text(text: str) -> Sheet:
+def split_text(text: str, declared: str | None = None) -> Sheet:
     """Split a table. Its delimiter is None if it has one column."""
     lines: list[tuple[int, str]] = []
-    declared, comment, quoted = None, "", False
+    comment, quoted = "", False
     for number, line in enumerate(text.split("\n"), 1):
         bare = line.strip()
         if quoted:  # a quoted cell goes on in this line
@@ -75,7 +74,7 @@ def split_text(text: str) -> Sheet:
     above = [comment, *(line for _, line in lines[:10])]
     if delimiter == SPACES and any(re.search(r"(?i)\bdate\s+time\b", line) for line in above):
         rows = [Row(number, line.split()) for number, line in lines]
-    return Sheet(rows, delimiter, _split(comment, delimiter), text)
+    return Sheet(rows, delimiter, _split(comment, delimiter))
 
 
 def _is_comment(line: str) -> bool:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .boxes import Box, Shape, extent, whole
-from .conventions import Variable, kinds, labelled_source
+from .conventions import DEFAULT_FILL, Variable, kinds, labelled_source
 from .faults import Damaged, Unusable, file_size, not_real
 from .names import Request
-from .source import Source, as_text
+from .source import DenseSource, Source, as_text
 from .sparse import CompressedSource, CoordinateSource
 
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
@@ -55,7 +55,8 @@ def open_hdf5(request: Request) -> Source:
         for name, node in {"/": file, **nodes}.items()
         if isinstance(node, h5py.Group) and _is_sparse(node)
     }
-    netcdf = "_NCProperties" in file.attrs
+    marks = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
+    netcdf = any(_is_bare(n) or any(m in n.attrs for m in marks) for n in (file, *nodes.values()))
     variables = {
         name.replace(_RENAMED, ""): _variable(node, netcdf)
         for name, node in nodes.items()
@@ -65,13 +66,30 @@ def open_hdf5(request: Request) -> Source:
     for name in catalogue:
         if (name.rpartition("/")[0] or "/") in groups:
             catalogue[name] = "other"
+    octave = {name for name, node in nodes.items() if "OCTAVE_NEW_FORMAT" in node.attrs}
+    if f"{(request.variable or '').strip('/')}/value" in variables and octave:
+        return _from_octave(request, file[f"{request.variable}/value"], True)
     name = request.choose(catalogue | dict.fromkeys(groups, "numbers"))
+    if name.rpartition("/")[0] in octave and name.endswith("/value"):
+        return _from_octave(request, file[name], False)
     if name in groups:
         return _sparse(request, groups[name])
     if variables[name].is_text and not request.labels:
         raise not_real("text")
     require_plausible(request, variables[name].stored)
     return labelled_source(request, name, _with_all_records(variables))
+
+
+def _from_octave(request: Request, dataset: Any, by_own_name: bool) -> Source:
+    """Octave reverses the axes. Whoever names the dataset inside may have allowed for that, which
+    a square array would not show."""
+    require_plausible(request, dataset)
+    if not by_own_name and dataset.size > 1 and dataset.shape == dataset.shape[::-1]:
+        raise Unusable(
+            "was saved by Octave, which stores arrays transposed; to read it as Octave shows it, "
+            f'name it "{request.path.name}:{dataset.parent.name[1:]}"'
+        )
+    return DenseSource(request, dataset, transposed=True, grain=dataset.chunks)
 
 
 class _Padded:
@@ -115,7 +133,9 @@ def _variable(dataset: Any, netcdf: bool) -> Variable:
     import h5py
 
     is_text = h5py.check_string_dtype(dataset.dtype) is not None
-    netcdf = netcdf or "_Netcdf4Dimid" in dataset.attrs or "_Netcdf4Coordinates" in dataset.attrs
+    # An old netCDF-4 file has no mark of its own, but gives HDF5 the default fill value.
+    default = DEFAULT_FILL.get(dataset.dtype.str[1:])
+    netcdf = netcdf or (default is not None and dataset.fillvalue == default)
     return Variable(dataset, dataset.attrs, _dims(dataset), is_text, netcdf, dataset.chunks)
 
 

@@ -24,8 +24,12 @@ class Layout:
     names: list[str]
     rows: list[Row]
     has_header: bool
-    first_line: int
-    units: list[str]
+    first_line: int  # of the header, or else of the data
+    units: list[str]  # from a row below the header
+    numeric: list[int]  # the columns that are mostly numbers
+    delimiter: str | None
+    first_column: int  # 1 if the rows' numbers were dropped
+    length: int  # the cells in a line, with those numbers and the empty cells at its end
 
 
 def find_layout(sheet: Sheet) -> Layout:
@@ -74,9 +78,9 @@ def find_layout(sheet: Sheet) -> Layout:
         named = width <= len(sheet.comment) <= length and all(map(is_word, sheet.comment))
         width = len(sheet.comment) if named else width
         names = sheet.comment if named else []
-        return Layout(names, _columns(data, 0, width), False, data[0].line, [])
-    names = header.cells[:width]
-    if header is not rows[0] and {"C", "stdev"} <= {*names}:
+    else:
+        names = header.cells[:width]
+    if header and header is not rows[0] and {"C", "stdev"} <= {*names}:
         # GCWerks names each gas in the line above its concentration C, its stdev and its N.
         gases = rows[rows.index(header) - 1].cells
         if len(gases) == width:
@@ -84,8 +88,13 @@ def find_layout(sheet: Sheet) -> Layout:
                 name if gas == "-" else gas if name == "C" else f"{gas}_{name}"
                 for gas, name in zip(gases, names, strict=True)
             ]
-    first = int(width > 1 and names[0] in ("", "Unnamed: 0") and _counts_rows(data))
-    return Layout(names[first:], _columns(data, first, width), True, header.line, units[first:])
+    first = int(
+        bool(header) and width > 1 and names[0] in ("", "Unnamed: 0") and _counts_rows(data)
+    )
+    numeric = [i - first for i in numeric if i >= first]
+    line, data = (header or data[0]).line, _columns(data, first, width)
+    form = (sheet.delimiter, first, length)
+    return Layout(names[first:], data, bool(header), line, units[first:], numeric, *form)
 
 
 def _columns(rows: list[Row], start: int, stop: int) -> list[Row]:

@@ -1,8 +1,7 @@
-"""Grey PNG and TIFF images, with their values as stored."""
+"""Grey PNG, TIFF and GeoTIFF images."""
 
 import logging
 import math
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from .boxes import Box, extent
+from .conventions import Variable
 from .faults import Damaged, Unusable, file_size, require_bytes
+from .geotiff import locate, packing
 from .names import Request
 from .source import DenseSource, Source
 from .streams import MAX_RATIO, RawArray, Window
@@ -89,19 +90,6 @@ def _strict_tifffile() -> Iterator[None]:
         raise Damaged(errors[0])
 
 
-@contextmanager
-def _quiet_libtiff() -> Iterator[None]:
-    """Pillow's libtiff prints to the process's stderr before it raises the same fault."""
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "wb") as null:
-            os.dup2(null.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-
-
 class _Tiff:
     """The pages of a TIFF file. One page is decoded at a time."""
 
@@ -136,14 +124,8 @@ class _Tiff:
         return self._current[1]
 
     def _decode(self, page: Any) -> np.ndarray:
-        try:
-            with _strict_tifffile():
-                pixels = page.asarray(maxworkers=1)
-            channels = page.axes.find("S")
-        except (ValueError, ImportError, NotImplementedError) as error:
-            if "imagecodecs" not in str(error):
-                raise
-            pixels, channels = self._decode_with_pillow(page), -1 if len(page.shape) == 2 else 2
+        with _strict_tifffile():
+            pixels, channels = page.asarray(maxworkers=1), page.axes.find("S")
         if page.photometric == 3:
             colours = _grey(page.colormap.T[pixels])
             return (
@@ -156,23 +138,6 @@ class _Tiff:
             raise Unusable("has several bands per pixel; save them as pages, or one at a time")
         return _grey(pixels)
 
-    def _decode_with_pillow(self, page: Any) -> np.ndarray:
-        """Pillow has LZW and JPEG, which tifffile lacks without the imagecodecs package."""
-        from PIL import Image, UnidentifiedImageError
-
-        refusal = Unusable("has a compression that needs the imagecodecs package; install it")
-        try:
-            with _quiet_libtiff(), Image.open(self._path) as image:
-                image.seek(page.index)
-                pixels = np.asarray(image)
-        except UnidentifiedImageError:
-            raise refusal from None
-        # Pillow narrows some types, inverts white-is-zero, and can swap big-endian bytes twice.
-        swapped = page.parent.byteorder == ">" and page.dtype.itemsize > 1 and page.dtype != "u2"
-        if swapped or page.photometric == 0 or not np.can_cast(page.dtype, pixels.dtype):
-            raise refusal
-        return pixels
-
 
 def open_tiff(request: Request) -> Source:
     import tifffile
@@ -180,12 +145,12 @@ def open_tiff(request: Request) -> Source:
     request.expect_unnamed("TIFF")
     with _strict_tifffile():
         tiff = request.files.enter_context(tifffile.TiffFile(request.path))
-        pages = [page for page in map(lambda p: p.aspage(), tiff.pages) if not page.is_reduced]
+        # Bits 1 and 4 mark overviews and masks.
+        pages = [page for page in map(lambda p: p.aspage(), tiff.pages) if not page.subfiletype & 5]
         if not pages:
             raise Damaged("it has no pages")
-        stored = _Tiff(request, pages)
-        series = tiff.series[0]
-    first = pages[0]
+        stored: Any = _Tiff(request, pages)
+        series, first = tiff.series[0], pages[0]
     plain = first.samplesperpixel == 1 and first.photometric != 3 and first.is_final
     # ImageJ writes a large stack as one page followed by the other planes, so ask the series.
     if plain and series.dataoffset is not None and len(tiff.series) == 1:
@@ -195,5 +160,7 @@ def open_tiff(request: Request) -> Source:
         planes = series.size // first.size
         shape = (planes, *stored.plane) if planes > 1 else stored.plane
         dtype = np.dtype(stored.dtype).newbyteorder(">" if tiff.byteorder == ">" else "<")
-        return DenseSource(request, RawArray(data, series.dataoffset, dtype, shape))
-    return DenseSource(request, stored)
+        stored = RawArray(data, series.dataoffset, dtype, shape)
+    source = Variable(stored, packing(first.tags)).source(request)
+    locate(source, first.tags)
+    return source

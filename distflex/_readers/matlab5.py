@@ -11,7 +11,7 @@ import numpy as np
 
 from .faults import Damaged, file_size, not_real, require_bytes
 from .names import Request
-from .source import DenseSource, Source, TextSource, as_text
+from .source import DenseSource, Source, as_text, coded
 from .sparse import CompressedSource, DeferredSource, all_zero
 from .streams import MAX_RATIO, Bytes, Inflater, RawArray, Unpacked, Window
 
@@ -77,7 +77,7 @@ class _Variable:
 
     def source(self, request: Request) -> Source:
         if request.labels and self.kind == "text":
-            return TextSource(request, self._strings())
+            return coded(request, self._strings())
         if self._class not in _NUMERIC:
             other = "a MATLAB object, such as a table or string (cellstr converts labels)"
             raise not_real(_CLASS_NAMES.get(self._class, other))

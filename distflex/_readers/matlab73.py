@@ -7,7 +7,7 @@ import numpy as np
 from .faults import Damaged, not_real
 from .hdf5 import open_file, require_plausible
 from .names import Request
-from .source import DenseSource, Source, TextSource, as_text
+from .source import DenseSource, Source, as_text, coded
 from .sparse import CompressedSource, all_zero
 
 _NUMERIC = ("double", "single", "logical", "int", "uint")
@@ -20,7 +20,7 @@ def open_matlab73(request: Request) -> Source:
     name = request.choose(kinds)
     node = file[name]
     if request.labels and kinds[name] == "text":
-        return TextSource(request, _strings(request, node))
+        return coded(request, _strings(request, node))
     if kinds[name] != "numbers":
         raise not_real(_CLASS_NAMES.get(_class(node), f"a MATLAB {_class(node)} object"))
     if "MATLAB_sparse" in node.attrs:

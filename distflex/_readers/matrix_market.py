@@ -1,13 +1,16 @@
 """Matrix Market files, plain or compressed, streamed in blocks of lines."""
 
-import bz2
 import gzip
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from typing import IO, Any
 
 import numpy as np
+import scipy.io
+import threadpoolctl
 
 from .boxes import share
 from .faults import Damaged, Unusable, file_size, not_real
@@ -15,29 +18,43 @@ from .names import Request
 from .source import Entries
 from .sparse import EntrySource
 from .streams import MAX_RATIO, SMALL
-from .text import decode, marked_encoding
+from .text import decode, marked_encoding, open_unpacked
 
-_BLOCK = 2**18
+_BLOCK = 2**21
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 _COMMENT = re.compile(rb"[%#][^\n]*")
 _SPELLING = bytes.maketrans(b"dD,", b"ee.")
+# The marks that cannot follow one another in a line of numbers, once its digits are left out.
+_BAD_PAIRS = np.zeros(2**16, bool)
+_BAD_PAIRS[np.frombuffer(b"...-.+. .\te.eee --", "<u2")] = True
 
 
-def open_unpacked(request: Request) -> Any:
-    """The file's bytes, through gzip or bzip2 if it is compressed."""
-    file = request.files.enter_context(request.path.open("rb"))
-    magic = file.read(3)
-    file.seek(0)
-    if magic[:2] == b"\x1f\x8b":
-        return request.files.enter_context(gzip.GzipFile(fileobj=file))
-    return request.files.enter_context(bz2.BZ2File(file)) if magic == b"BZh" else file
+@cache
+def _thread_pools() -> Any:
+    """SciPy's reader starts a thread for each core. Its pool can be found once it has run."""
+    scipy.io.mmread(io.BytesIO(b"%%MatrixMarket matrix array real general\n1 1\n0\n"))
+    return threadpoolctl.ThreadpoolController().select(user_api="scipy")
+
+
+def _plain_lines(block: bytes, width: int) -> int | None:
+    """The number of lines, if each is plain numbers. SciPy would read 1,5 or 1.5D3 up to the comma
+    or D, and ignore the rest of the line."""
+    marks = block.translate(None, b"0123456789\r").lower()
+    lines = marks.count(b"\n")
+    if not block.endswith(b"\n") or marks.translate(None, b" \t\n.e+-"):
+        return None
+    pairs = np.frombuffer(marks, np.uint8)
+    if _BAD_PAIRS.take(pairs[:-1] + (pairs[1:].astype(np.uint16) << 8)).any():
+        return None
+    blank = np.frombuffer(block, np.uint8) <= 32
+    return lines if np.count_nonzero(blank[1:] > blank[:-1]) == width * lines else None
 
 
 class MatrixMarketSource(EntrySource):
     def __init__(self, request: Request) -> None:
         request.expect_unnamed("Matrix Market")
-        self._file: IO[bytes] = open_unpacked(request)
+        self._file: IO[bytes] = request.files.enter_context(open_unpacked(request.path))
         self._packed = not isinstance(self._file, io.BufferedReader)
         self._size = file_size(request.path)
         head = self._file.read(4096)
@@ -57,7 +74,7 @@ class MatrixMarketSource(EntrySource):
             self._count = sizes[2]
         else:
             self._count = rows * (rows + self._mirror) // 2 if self._mirror else rows * columns
-        ratio = 50_000 if isinstance(self._file, bz2.BZ2File) else MAX_RATIO
+        ratio = MAX_RATIO if isinstance(self._file, gzip.GzipFile) else 50_000
         room = self._size * ratio if self._packed else self._size - self._start + 1
         if 2 * self._width * self._count > room:
             raise Damaged(f"it declares {self._count:,} entries but has only {self._size:,} bytes")
@@ -89,8 +106,9 @@ class MatrixMarketSource(EntrySource):
             raise Damaged("its line of sizes is missing or malformed")
         return [int(word) for word in words]
 
-    def _lines(self, start: int, stop: int | None = None) -> Iterator[list[bytes]]:
-        """Blocks of the data lines that begin in a range of bytes."""
+    def _blocks(self, start: int, stop: int | None = None) -> Iterator[tuple[bytes, int, bool]]:
+        """Blocks of the data lines that begin in a range of bytes; with each, the number of its
+        lines and whether they are plain."""
         self._file.seek(start - 1 if start > self._start else start)
         if start > self._start:
             start += len(self._file.readline()) - 1
@@ -102,23 +120,26 @@ class MatrixMarketSource(EntrySource):
             if not block.endswith(b"\n"):
                 block += self._file.readline()
             start += len(block)
+            if (count := _plain_lines(block, self._width)) is not None:
+                yield block, count, True
+                continue
             block = _COMMENT.sub(b"", block).translate(_SPELLING).replace("−".encode(), b"-")
-            yield list(filter(bytes.strip, block.splitlines()))
+            lines = list(filter(bytes.strip, block.splitlines()))
+            yield b"\n".join(lines), len(lines), False
 
     def _entries(self, part: int, parts: int) -> Iterator[Entries]:
         if self.sparse and not self._packed and parts > 1:
             if part == parts - 1:  # One part must count the lines, to notice a cut-off file.
-                self._require_count(sum(map(len, self._lines(self._start))))
+                self._require_count(sum(count for _, count, _ in self._blocks(self._start)))
             start, stop = share(self._size - self._start, part, parts)
-            for lines in self._lines(self._start + start, self._start + stop):
-                yield from self._parse(lines, 0)
+            for block in self._blocks(self._start + start, self._start + stop):
+                yield from self._parse(*block, 0, slice(None))
             return
-        start, stop = share(self._count, part, parts)
-        seen = 0
-        for lines in self._lines(self._start):
-            own = lines[max(start - seen, 0) : max(stop - seen, 0)]
-            yield from self._parse(own, max(start, seen))
-            seen += len(lines)
+        (start, stop), seen = share(self._count, part, parts), 0
+        for block in self._blocks(self._start):
+            if seen < stop and seen + block[1] > start:
+                yield from self._parse(*block, seen, slice(max(start - seen, 0), stop - seen))
+            seen += block[1]
             if seen >= stop and part < parts - 1:
                 return
         self._require_count(seen)
@@ -127,27 +148,39 @@ class MatrixMarketSource(EntrySource):
         if count != self._count:
             raise Damaged(f"it declares {self._count:,} entries but has {count:,}")
 
-    def _parse(self, lines: list[bytes], first: int) -> Iterator[Entries]:
-        """The entries in some lines. `first` numbers the first of them, for the array layout."""
-        if not lines:
-            return
-        try:
+    def _columns(self, block: bytes, count: int, is_plain: bool) -> list[np.ndarray]:
+        """The rows and columns from 0, if the file has them, and the values."""
+        kind = "pattern" if self._width == 2 else "real"
+        head = f"coordinate {kind} general\n{self.shape[0]} {self.shape[1]} {count}"
+        head = head if self.sparse else f"array real general\n{count} 1"
+        if is_plain:
+            with suppress(ValueError, OverflowError), _thread_pools().limit(limits=1):
+                found = scipy.io.mmread(
+                    io.BytesIO(f"%%MatrixMarket matrix {head}\n".encode() + block)
+                )
+                return [found.row, found.col, found.data] if self.sparse else [found[:, 0]]
+        lines, table = block.splitlines(), np.zeros((0, 0))
+        with suppress(ValueError):
             table = np.loadtxt(lines, ndmin=2, comments=None, encoding="latin-1")
-        except ValueError:
-            table = np.zeros((0, 0))
-        if table.shape != (len(lines), self._width):
+        if table.shape != (count, self._width):
             wrong = next((line for line in lines if not self._is_entry(line)), lines[0])
             raise Damaged(f"the line {wrong[:60].decode('latin-1')!r} is not an entry")
-        values = np.ones(len(table)) if self._width == 2 else table[:, -1]
-        if self.sparse:
-            if (table[:, :2] % 1 != 0).any():
-                raise Damaged("it has a row or column number that is not whole")
-            rows, columns = table[:, :2].T.astype(np.int64) - 1
-            if min(rows.min(), columns.min()) < 0:
-                raise Unusable("has a row or column number below 1; number them from 1")
-        else:
-            rows, columns = self._positions(first + np.flatnonzero(values))
-            values = values[values != 0]
+        if self.sparse and (table[:, :2] % 1 != 0).any():
+            raise Damaged("it has a row or column number that is not whole")
+        if self.sparse and table[:, :2].min() < 1:
+            raise Unusable("has a row or column number below 1; number them from 1")
+        places = table[:, : 2 * self.sparse].T.astype(np.int64) - 1
+        return [*places, np.ones(count) if self._width == 2 else table[:, -1]]
+
+    def _parse(
+        self, block: bytes, count: int, is_plain: bool, first: int, own: slice
+    ) -> Iterator[Entries]:
+        """The entries in a block's lines `own`. `first` numbers its first line, for an array."""
+        if not count:
+            return
+        *places, values = (column[own] for column in self._columns(block, count, is_plain))
+        rows, columns = places or self._positions(first + (own.start or 0) + np.flatnonzero(values))
+        values = values if self.sparse else values[values != 0]
         yield self._checked((rows, columns), values)
         if self._mirror:
             off = rows != columns

@@ -91,11 +91,15 @@ def not_found(path: Path, noun: str, wanted: str, names: Sequence[str]) -> Input
 
 @dataclass
 class Request:
-    """What to open. `files` collects the handles, which the resulting source then owns."""
+    """What to open. With `labels`, text is accepted. `sizes` are the numbers of rows or values that
+    would suit, which settle whether a line is a header. `files` collects the handles, which the
+    resulting source then owns."""
 
     path: Path
     variable: str | None
     labels: bool = False
+    sizes: tuple[int, ...] = ()
+    others: list[str] = field(default_factory=list)  # all the arrays that the file names
     files: ExitStack = field(default_factory=ExitStack)
 
     @property
@@ -104,7 +108,7 @@ class Request:
 
     def choose(self, kinds: dict[str, str]) -> str:
         """Pick a variable. Each one's kind is "numbers", "text" or "other" (coordinates too)."""
-        names = list(kinds)
+        names = self.others = list(kinds)
         if not names:
             raise InputError(f"{self.path} holds no arrays; write the file again")
         if self.variable is not None:

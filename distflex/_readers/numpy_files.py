@@ -6,11 +6,12 @@ import zipfile
 from typing import BinaryIO
 
 import numpy as np
+from scipy import sparse
 
 from .faults import Damaged, Unusable, file_size, require_bytes
 from .names import Request
-from .source import DenseSource, Source, TextSource, as_text, join_characters
-from .sparse import CompressedSource, CoordinateSource, DiagonalSource
+from .source import DenseSource, Source, as_text, coded
+from .sparse import CompressedSource, CoordinateSource, in_memory
 from .streams import MAX_RATIO, SMALL, Bytes, RawArray, Unpacked, Window
 
 _HEADER = 2**14
@@ -28,7 +29,7 @@ def open_npz(request: Request) -> Source:
     members = archive.members
     if not members:
         raise Unusable(
-            "is a zip archive or spreadsheet without NumPy arrays; unpack it, or save it as CSV"
+            "is a zip archive without NumPy arrays; unpack it, or save it as CSV or .xlsx"
         )
     if {"format", "shape", "data"} <= members.keys() and request.variable not in members:
         request.expect_unnamed("SciPy sparse")
@@ -58,7 +59,7 @@ def _array(data: Bytes, head: bytes) -> tuple[RawArray, bool]:
 
 def _source(request: Request, stored: RawArray, fortran: bool) -> Source:
     if request.labels and stored.dtype.kind in "SU":
-        return TextSource(request, join_characters(stored[()].T if fortran else stored[()]))
+        return coded(request, stored[()].T if fortran else stored[()])
     return DenseSource(request, stored, transposed=fortran)
 
 
@@ -96,39 +97,18 @@ class _Archive:
         return _array(Unpacked(lambda: self._zip.open(info), info.file_size), head)
 
 
-class _Reordered:
-    """A stored array seen through a transpose, and through a fixed first index if one is given."""
-
-    def __init__(self, archive: _Archive, name: str, row: int | None = None) -> None:
-        self._stored, self._fortran = archive.array(name)
-        self._row = () if row is None else (slice(row, row + 1),)
-        self._shape = self._stored.shape[:: -1 if self._fortran else 1]
-        self.shape, self.dtype = self._shape[len(self._row) :], self._stored.dtype
-
-    def __getitem__(self, items: slice) -> np.ndarray:
-        box = (*self._row, items) + (slice(None),) * (len(self.shape) - 1)
-        values = self._stored[box[::-1]].T if self._fortran else self._stored[box]
-        return values[0] if self._row else values
-
-
 def _sparse(request: Request, archive: _Archive) -> Source:
     def member(name: str) -> RawArray:
         return archive.array(name)[0]
 
-    layout = as_text(member("format")[()].item())
-    shape = member("shape")[()].tolist()
-    if layout == "dia":
-        diagonals = _source(request, *archive.array("data"))
-        return DiagonalSource(request, shape, member("offsets"), diagonals)
-    data = _Reordered(archive, "data")
-    if layout == "coo" and "coords" in archive.members:
-        axes = [_Reordered(archive, "coords", axis) for axis in range(len(shape))]
-        return CoordinateSource(request, shape, axes, data)
-    if layout == "coo":
-        return CoordinateSource(request, shape, [member("row"), member("col")], data)
-    if layout == "csr" and len(shape) == 1:
-        return CoordinateSource(request, shape, [member("indices")], data)
-    if layout in ("csr", "csc", "bsr"):
-        major = int(layout == "csc")
-        return CompressedSource(request, shape, major, member("indptr"), member("indices"), data)
-    raise Unusable(f"has the unknown sparse format {layout!r}; save it as CSR")
+    layout, shape = as_text(member("format")[()].item()), member("shape")[()].tolist()
+    if layout == "coo" and "row" in archive.members:
+        return CoordinateSource(request, shape, [member("row"), member("col")], member("data"))
+    if layout in ("csr", "csc") and len(shape) == 2:
+        arrays = map(member, ("indptr", "indices", "data"))
+        return CompressedSource(request, shape, int(layout == "csc"), *arrays)
+    # The other layouts are rare, and are loaded whole.
+    matrix = sparse.load_npz(request.path)
+    if layout == "bsr":
+        matrix.check_format()
+    return in_memory(request, matrix)

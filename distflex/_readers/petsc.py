@@ -1,5 +1,6 @@
 """PETSc's binary Mat and Vec, in big-endian real numbers with 32- or 64-bit indices."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -41,17 +42,34 @@ def open_petsc(request: Request) -> Source:
 
 def _values(data: Window, offset: int, shape: tuple[int, ...]) -> RawArray:
     """The doubles that end an object. The header does not name the type, so the size must fit."""
-    values = RawArray(data, offset, ">f8", shape)
-    rest = data.size - values.end
-    if rest == 0:
-        return values
-    following = data.at(values.end, min(rest, 8))
-    if any(int.from_bytes(following[:n], "big") in _CLASS_IDS for n in (4, 8)):
-        return values
-    raise Unusable(
-        f"has {rest:,} bytes more than its header calls for, so it is complex, quadruple "
-        "precision or damaged; write it with a real, double-precision PETSc"
-    )
+
+    def fits(width: int) -> bool:
+        rest = data.size - (end := offset + width * math.prod(shape))
+        following = data.at(end, min(rest, 8)) if rest > 0 else b""
+        return rest == 0 or any(int.from_bytes(following[:n]) in _CLASS_IDS for n in (4, 8))
+
+    others = {4: "in single precision, or cut off", 16: "complex or in quadruple precision"}
+    kind = None if fits(8) else next((kind for width, kind in others.items() if fits(width)), None)
+    if kind is None:
+        values = RawArray(data, offset, ">f8", shape)
+        if not fits(8):
+            raise Damaged(f"it has {data.size - values.end:,} bytes more than its header calls for")
+        if not _are_pairs(data.at(offset, min(2**15, values.end - offset))):
+            return values
+        kind = "complex, in single precision"
+    raise Unusable(f"is a PETSc file that is {kind}; write it with a real, double-precision PETSc")
+
+
+def _are_pairs(raw: bytes) -> bool:
+    """Whether doubles are really pairs of floats, which take the same room. The second word of a
+    double has any size as a float; and if it is always 0, the first seldom needs all its bits."""
+    first, second = np.unique(np.frombuffer(raw, ">u8")).astype(">u8").view(">u4").reshape(-1, 2).T
+    if not (second << 1).any():
+        exponents = np.unique(first[first & 1 == 1] << 1 >> 21)
+        return len(exponents) > 2
+    _, distinct = np.unique(second, return_index=True)
+    near = np.abs((first << 1 >> 24).astype(int) - (second << 1 >> 24))[distinct] < 12
+    return bool(near.sum() >= 5 and near.mean() > 0.8)
 
 
 class _Pointer:

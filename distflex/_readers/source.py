@@ -1,10 +1,10 @@
-"""The view of an array in a file that every format offers, and its dense and text kinds."""
+"""The view of an array in a file that every format offers, and its dense kind."""
 
 import math
 import os
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +20,12 @@ class Source(ABC):
     """An open array. Nothing large is read before `read` or `entries`."""
 
     sparse = False
+    grain_size: float = math.inf  # the entries that must be unpacked to read any one
+    labels: list[str] | None = None  # for an array of text, whose values are places in this list
+    table: Any = None  # the `Table` that it is a column of
+    column = 0
+    header_guess: bool | None = None  # whether a first row that may be either was taken as header
+    edges: "Source | None" = None  # the CF bounds of a coordinate
 
     def __init__(self, request: Request, shape: Sequence[int]) -> None:
         self.name = request.name
@@ -30,10 +36,9 @@ class Source(ABC):
         self.dims: tuple[str, ...] | None = None
         self.units: str | None = None
         self.attrs: dict[str, Any] = {}  # text as str, and numbers as vectors
-        self.bound_sources: dict[str, Source] = {}
-        self.coord_dims: dict[str, str] = {}
-        self.coord_attrs: dict[str, dict[str, str]] = {}
         self.coord_sources: dict[str, Source] = {}
+        self.coord_axes: dict[str, tuple[int, ...]] = {}
+        self.others = request.others
         self._files = request.files
         self._closed = False
 
@@ -48,17 +53,17 @@ class Source(ABC):
         self._closed = True
         self._files.close()
 
-    @cached_property
-    def coords(self) -> dict[str, np.ndarray]:
-        """The 1-d coordinates along `dims`. They are read at first use, so before `close`."""
-        self._require_open()
-        return {name: source.read() for name, source in self.coord_sources.items()}
+    def add_coordinate(self, name: str, axes: tuple[int, ...], values: "Source") -> None:
+        self.coord_sources[name], self.coord_axes[name] = values, axes
+
+    @property
+    def coord_attrs(self) -> dict[str, dict[str, Any]]:
+        return {name: source.attrs for name, source in self.coord_sources.items()}
 
     def bounds(self, axis: int) -> np.ndarray | None:
-        """The CF bounds of an axis' coordinate, as stored, with the shape (n, 2)."""
-        dim = self.dims[axis] if self.dims else ""
-        names = [name for name in self.bound_sources if self.coord_dims[name] == dim]
-        return self.bound_sources[dim if dim in names else names[0]].read() if names else None
+        """The CF bounds of an axis' own coordinate, as stored, with the shape (n, 2)."""
+        own = self.coord_sources.get(self.dims[axis]) if self.dims else None
+        return own.edges.read() if own and own.edges else None
 
     def read(self, index: Box | None = None) -> np.ndarray:
         """A hyperslab as C-contiguous float64, with NaN for missing values."""
@@ -141,7 +146,7 @@ class DenseSource(Source):
         super().__init__(request, stored.shape[:: self._order])
         self._stored = stored
         self._grain = grain or (1,) * len(self.shape)
-        self._unpack = unpack
+        self._unpack, self.grain_size = unpack, math.prod(self._grain)
 
     def _tiles(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
         for tile in tiles(box, self._grain, CHUNK // 2):
@@ -168,18 +173,18 @@ class DenseSource(Source):
                     yield indices[:: self._order], flat[found].astype(np.float64)
 
 
-class TextSource(Source):
-    """An array of strings, which serves only as labels."""
-
-    def __init__(self, request: Request, strings: np.ndarray) -> None:
-        super().__init__(request, strings.shape)
-        self.strings = [as_text(item) for item in strings.flat]
-
-    def _fill(self, slab: np.ndarray, box: Box) -> None:
-        raise not_real("text")
-
-    def _entries(self, part: int, parts: int) -> Iterator[Entries]:
-        raise not_real("text")
+def coded(request: Request, strings: np.ndarray) -> Source:
+    """Labels, as their places in a sorted list, and NaN for an empty one. A character array is
+    joined along its last axis, which is how netCDF stores strings."""
+    if strings.dtype == "S1" and strings.ndim > 1 and strings.shape[-1]:
+        strings = np.ascontiguousarray(strings).view(f"S{strings.shape[-1]}")[..., 0]
+    # Systems differ in whether they store "é" as one character or two.
+    texts = [unicodedata.normalize("NFC", as_text(item)) for item in strings.flat]
+    places = {label: place for place, label in enumerate(sorted(set(texts) - {""}))}
+    codes = np.array([places.get(text, np.nan) for text in texts], float)
+    source = DenseSource(request, codes.reshape(strings.shape))
+    source.labels = list(places)
+    return source
 
 
 def as_text(item: Any) -> str:
@@ -191,14 +196,7 @@ def as_text(item: Any) -> str:
             item = item.decode("cp1252", errors="replace")
     if isinstance(item, str):
         return str(item).strip("\0").strip()
-    number = float(item)
+    number = math.nan if item is None else float(item)
     if math.isnan(number):
         return ""
     return str(int(number)) if number.is_integer() else str(number)
-
-
-def join_characters(strings: np.ndarray) -> np.ndarray:
-    """Join a character array along its last axis, which is how netCDF stores strings."""
-    if strings.dtype != "S1" or strings.ndim < 2 or strings.shape[-1] == 0:
-        return strings
-    return np.ascontiguousarray(strings).view(f"S{strings.shape[-1]}")[..., 0]

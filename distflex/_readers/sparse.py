@@ -38,7 +38,7 @@ class EntrySource(Source):
             if index.size and not 0 <= index.min() <= index.max() < size:
                 wrong = index.min() if index.min() < 0 else index.max()
                 raise Damaged(f"the 0-based index {wrong} is outside the shape {self.shape}")
-        return tuple(i.astype(np.int64) for i in indices), values.astype(np.float64)
+        return tuple(np.asarray(i, np.int64) for i in indices), np.asarray(values, np.float64)
 
 
 def _require_indices(*arrays: Any) -> None:
@@ -67,7 +67,7 @@ class CoordinateSource(EntrySource):
 
 
 class CompressedSource(EntrySource):
-    """CSR (`major` = 0), CSC (`major` = 1), or BSR, whose `data` is a stack of blocks.
+    """CSR (`major` = 0) or CSC (`major` = 1).
 
     A line is a row of CSR or a column of CSC. Line i holds items pointer[i] to pointer[i + 1].
     """
@@ -84,10 +84,9 @@ class CompressedSource(EntrySource):
         super().__init__(request, shape)
         require_real(data.dtype)
         _require_indices(pointer, indices)
-        if len(self.shape) != 2 or len(data.shape) not in (1, 3):
+        if len(self.shape) != 2 or len(data.shape) != 1:
             raise Damaged(f"a compressed sparse matrix cannot have the shape {self.shape}")
-        self._block = tuple(data.shape[1:]) or (1, 1)
-        self._lines = self.shape[major] // self._block[0]
+        self._lines = self.shape[major]
         if pointer.shape[0] != self._lines + 1:
             raise Damaged(f"it has {pointer.shape[0]} pointers but needs {self._lines + 1}")
         self._major, self._pointer, self._indices, self._data = major, pointer, indices, data
@@ -108,13 +107,11 @@ class CompressedSource(EntrySource):
         return self._items(first, last, start, stop)
 
     def _entries_near(self, box: Box) -> Iterator[Entries]:
-        lines, height = box[self._major], self._block[0]
-        return self._items(lines.start // height, -(-lines.stop // height), 0, 2**62)
+        return self._items(box[self._major].start, box[self._major].stop, 0, 2**62)
 
     def _items(self, first: int, last: int, start: int, stop: int) -> Iterator[Entries]:
         """The items from `start` to `stop` that lie in lines `first` to `last`."""
         stored = min(self._indices.shape[0], self._data.shape[0])
-        step = max(1, STEP // (self._block[0] * self._block[1]))
         pointer = np.array([self._at(first)], dtype=np.int64)
         if pointer[0] < 0 or (first == 0 and pointer[0] != 0):
             raise Damaged("its sparse pointers do not start at 0")
@@ -126,37 +123,12 @@ class CompressedSource(EntrySource):
             if pointer[-1] > stored:
                 raise Damaged(f"its pointers call for {pointer[-1]} entries but it has {stored}")
             end = min(stop, int(pointer[-1]))
-            for a in range(max(start, int(pointer[0])), end, step):
-                b = min(a + step, end)
+            for a in range(max(start, int(pointer[0])), end, STEP):
+                b = min(a + STEP, end)
                 counts: np.ndarray = np.diff(np.clip(pointer, a, b))
                 lines = np.repeat(np.arange(line, line + len(counts)), counts)
-                yield self._expand(lines, self._indices[a:b], self._data[a:b])
-
-    def _expand(self, lines: np.ndarray, others: np.ndarray, values: np.ndarray) -> Entries:
-        if values.ndim == 3:
-            item, row, column = np.nonzero(values)
-            lines = lines[item] * self._block[0] + row
-            others = others[item].astype(np.int64) * self._block[1] + column
-            values = values[item, row, column]
-        return self._checked((others, lines) if self._major else (lines, others), values)
-
-
-class DiagonalSource(EntrySource):
-    """DIA: `data[k, j]` lies in column j, `offsets[k]` places above the main diagonal."""
-
-    def __init__(self, request: Request, shape: Sequence[int], offsets: Any, data: Source) -> None:
-        super().__init__(request, shape)
-        _require_indices(offsets)
-        if len(data.shape) != 2 or offsets.shape != data.shape[:1]:
-            raise Damaged("its diagonals and their offsets differ in number")
-        self._offsets, self._data = offsets, data
-
-    def _entries(self, part: int, parts: int) -> Iterator[Entries]:
-        offsets = self._offsets[:].astype(np.int64)
-        for (diagonals, columns), values in self._data.entries(part, parts):
-            rows = columns - offsets[diagonals]
-            inside = (rows >= 0) & (rows < self.shape[0]) & (columns < self.shape[1])
-            yield (rows[inside], columns[inside]), values[inside]
+                indices = (lines, self._indices[a:b])[:: -1 if self._major else 1]
+                yield self._checked(indices, self._data[a:b])
 
 
 class DeferredSource(Source):
@@ -177,6 +149,16 @@ class DeferredSource(Source):
 
     def _entries(self, part: int, parts: int) -> Iterator[Entries]:
         return self._find()._entries(part, parts)
+
+
+def in_memory(request: Request, matrix: Any) -> Source:
+    """A SciPy sparse array."""
+    if matrix.ndim != 2:
+        matrix = matrix.tocoo()
+        return CoordinateSource(request, matrix.shape, matrix.coords, matrix.data)
+    matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+    arrays = (matrix.indptr, matrix.indices, matrix.data)
+    return CompressedSource(request, matrix.shape, int(matrix.format == "csc"), *arrays)
 
 
 def all_zero(request: Request, shape: Sequence[int]) -> Source:

@@ -149,11 +149,13 @@ class RawArray:
         strides = self._strides[len(self.shape) - target.ndim :]
         span = self.dtype.itemsize
         span += sum((n - 1) * step for n, step in zip(target.shape, strides, strict=True))
-        if span <= _SPAN or target.ndim == 0:
+        # Rows that lie far apart are read one by one, and not with all that is between them.
+        is_thin = target.ndim > 1 and strides[0] > 2**13 + 2 * target[0].size * strides[-1]
+        if (span <= _SPAN and not is_thin) or target.ndim == 0:
             data = self._data.at(offset, span)
             target[...] = np.ndarray(target.shape, self.dtype, data, strides=strides)
             return
-        rows = _SPAN // strides[0]
+        rows = 0 if is_thin else _SPAN // strides[0]
         for row in range(0, len(target), max(rows, 1)):
             piece = target[row : row + rows] if rows else target[row, ...]
             self._copy(piece, offset + row * strides[0])

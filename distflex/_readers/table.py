@@ -1,54 +1,105 @@
-"""Text tables: columns by name, as numbers or as labels."""
+"""Tables in text or in a spreadsheet: columns by name, as numbers or as labels."""
 
 import re
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from .._errors import InputError
-from .dialect import Sheet, split_text
-from .faults import reading
-from .header import find_layout
-from .names import Request, column_key, column_units, listing, not_found
-from .numerals import (
-    decimal_marks,
-    grouping_mark,
-    is_missing,
-    is_number,
-    is_word,
-    to_float,
-    undecided_mark,
-)
-from .source import DenseSource, Source
+from .bulk import excerpt, parse
+from .dialect import Row, Sheet, split_text
+from .faults import Unusable, reading
+from .header import Layout, find_layout
+from .names import column_key, column_units, listing, not_found
+from .numerals import decimal_marks, grouping_mark, is_missing, is_number, to_float, undecided_mark
 from .text import read_text
-
-_POSITIONS = ("lat", "lon", "area")
+from .workbook import is_workbook, sheet_text
 
 
 class Table:
-    """A table in memory. `names` is empty if its columns have none."""
+    """A table in memory. `name` is the NAME of "FILE:NAME", which may choose a sheet too; `wanted`
+    is its column. If it is `lazy`, the header is not looked for until it is needed."""
 
-    def __init__(self, path: Path, sheet: Sheet) -> None:
+    def __init__(self, path: Path, name: str | None = None, lazy: bool = False) -> None:
+        self.path, self._declared = path, None
+        self._cells: dict[int, list[str]] = {}
         with reading(path):
-            layout = find_layout(sheet)
-        self.path = path
-        self.names = layout.names
-        self.rows = len(layout.rows)
-        self.width = len(layout.rows[0].cells)
-        self.has_header = layout.has_header
-        self._rows = layout.rows
-        self._delimiter = sheet.delimiter
-        self._units = layout.units
-        above = sheet.text.split("\n", layout.first_line - 1)[:-1]
-        self.comments = [line.strip() for line in above if line.strip()]
-        self.notes: list[str] = []
-        total, lines = self.stated("total lines") or "", sheet.text.count("\n") + 1
-        if total.isdigit() and int(total) > lines:
-            self.notes.append(
-                f"{path} has fewer than the {total} lines that it declares. Unless it was "
-                "shortened on purpose, copy it again."
-            )
+            if is_workbook(path):
+                (self._text, self.wanted), self._declared = sheet_text(path, name), "\t"
+            else:
+                self._text, self.wanted = read_text(path), name
+        if not lazy:
+            _ = self.rows
+
+    @cached_property
+    def whole_sheet(self) -> Sheet:
+        with reading(self.path):
+            return split_text(self._text, self._declared)
+
+    @cached_property
+    def sheet(self) -> Sheet:
+        """The rows before any is taken as a header. Of a long table, only those at its ends."""
+        with reading(self.path), suppress(Unusable):
+            if (text := excerpt(self._text)) is not self._text:
+                return split_text(text, self._declared)
+        return self.whole_sheet
+
+    @cached_property
+    def _whole(self) -> Layout:
+        with reading(self.path):
+            return find_layout(self.whole_sheet)
+
+    @cached_property
+    def _parsed(self) -> tuple[Layout, list[np.ndarray] | None]:
+        """The layout, and the columns if pandas parsed them. Then the layout lacks most rows."""
+        with reading(self.path), suppress(Unusable):
+            if self.sheet is not vars(self).get("whole_sheet"):
+                layout = find_layout(self.sheet)
+                marks = decimal_marks(cell for row in layout.rows[:200] for cell in row.cells)
+                numeric = layout.numeric if len(marks) < 2 else []
+                if columns := parse(self._text, layout, numeric, min(marks, default=".")):
+                    return layout, columns
+        return self._whole, None
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names, or none."""
+        return self._parsed[0].names
+
+    @property
+    def has_header(self) -> bool:
+        return self._parsed[0].has_header
+
+    @property
+    def sample(self) -> list[Row]:
+        """The rows of data; of a long table, those at its ends."""
+        return self._parsed[0].rows
+
+    @property
+    def rows(self) -> int:
+        return len(self._parsed[1][0] if self._parsed[1] else self.sample)
+
+    @property
+    def width(self) -> int:
+        return len(self.sample[0].cells)
+
+    @cached_property
+    def comments(self) -> list[str]:
+        """The lines above the header."""
+        above = excerpt(self._text).split("\n", self._parsed[0].first_line - 1)[:-1]
+        return [line.strip() for line in above if line.strip()]
+
+    @property
+    def notes(self) -> list[str]:
+        total = self.stated("total lines") or ""
+        if not total.isdigit() or int(total) <= self._text.count("\n") + 1:
+            return []
+        return [
+            f"{self.path} has fewer than the {total} lines that it declares. Unless it was "
+            "shortened on purpose, copy it again."
+        ]
 
     def stated(self, key: str) -> str | None:
         """The value in a comment such as "# key: value", whatever the key's case."""
@@ -57,9 +108,9 @@ class Table:
 
     def units(self, name: str | int) -> str | None:
         """A column's units: from its name, a row of units, or the comments of NOAA and ICOS."""
-        column = self._column(name)
+        column = self.column(name)
         name = self.names[column] if self.names else ""
-        below = self._units[column] if column < len(self._units) else ""
+        below = "".join(self._parsed[0].units[column : column + 1])
         below = column_units(below) or below.strip("-=")
         units = column_units(name) or below or self.stated(f"{name}:units")
         measured = column_key(self.stated("parameter") or name)
@@ -73,51 +124,47 @@ class Table:
 
     def numbers(self, name: str | int) -> np.ndarray:
         """A column as float64, with NaN for missing values."""
-        return self._numbers(self._column(name))
+        column, parsed = self.column(name), self._parsed[1]
+        is_parsed = parsed is not None and parsed[column].dtype.kind in "iuf"
+        values = parsed[column].astype(float) if parsed and is_parsed else self._numbers(column)
+        # A last line that has no end, and whose last number has lost digits, was cut inside it.
+        if self._text.endswith(last := self.sample[-1].cells[column]) and last.isdigit():
+            others = values[:-1][values[:-1] > 0]
+            steady = len(others) > 3 and 100 <= others.min() > others.max() / 2
+            if column == self.width - 1 and steady and values[-1] < others.min() / 5:
+                remedy = "copy the file again, or end the line if it is whole"
+                raise self.fault(-1, column, f"shows that the file is cut short; {remedy}")
+        return values
 
-    def labels(self, name: str | int | None = None) -> list[str]:
-        """A column as text: by default "region", or the only one but lat, lon and area."""
-        if name is not None:
-            return self._cells(self._column(name))
-        others = [i for i, other in enumerate(self.names) if column_key(other) not in _POSITIONS]
-        others = [i for i in others if column_key(self.names[i]) in ("region", "label")] or others
-        return self._cells(0 if self.width == 1 else self._only(others, "label"))
+    def labels(self, name: str | int) -> list[str]:
+        """A column as text."""
+        column, (layout, parsed) = self.column(name), self._parsed
+        if column not in self._cells:
+            if parsed and column in layout.numeric:
+                with reading(self.path):
+                    parsed = parse(self._text, layout, [], ".")
+            cells = parsed[column] if parsed else (row.cells[column] for row in self._whole.rows)
+            self._cells[column] = list(map(str.strip, cells))
+        return self._cells[column]
 
     def first(self, column: int) -> str:
         """A column's first cell that is not missing, or ""."""
-        return next(
-            (row.cells[column] for row in self._rows if not is_missing(row.cells[column])), ""
-        )
+        cells = (row.cells[column] for row in self.sample)
+        return next((cell for cell in cells if not is_missing(cell)), "")
 
-    def array(self, name: str | None) -> tuple[np.ndarray, str | None]:
-        """A column, or the only numeric one, or a block without a header; and its units."""
-        if name is not None:
-            column = self._column(name)
-        elif self.width == 1:
-            column = 0
-        else:
-            numeric = [i for i in range(self.width) if self._holds_numbers(i)]
-            numbered = self.names == [str(i) for i in range(self.width)]
-            if numbered or (not self.has_header and (len(numeric) != 1 or self._first_is_number())):
-                return np.column_stack([self._numbers(i) for i in range(self.width)]), None
-            column = self._only(numeric, "numeric")
-        return self._numbers(column), self.units(column)
-
-    def _first_is_number(self) -> bool:
-        return not any(map(is_word, self._rows[0].cells))
-
-    def _holds_numbers(self, column: int) -> bool:
-        return any(is_number(row.cells[column]) for row in self._rows)
-
-    def _cells(self, column: int) -> list[str]:
-        return [row.cells[column] for row in self._rows]
+    def holds_numbers(self, column: int) -> bool:
+        parsed = self._parsed[1]
+        if parsed and parsed[column].dtype.kind == "f":
+            return not np.isnan(parsed[column]).all()
+        return any(is_number(row.cells[column]) for row in self.sample)
 
     def _matches(self, name: str) -> list[int]:
         exact = [i for i, other in enumerate(self.names) if other == name.strip()]
         key = column_key(name)
         return exact or [i for i, other in enumerate(self.names) if column_key(other) == key]
 
-    def _column(self, name: str | int) -> int:
+    def column(self, name: str | int) -> int:
+        """The number of the one column with this name."""
         if isinstance(name, int):
             return name
         matches = self._matches(name)
@@ -135,7 +182,8 @@ class Table:
             )
         raise not_found(self.path, "column", name, self.names)
 
-    def _only(self, columns: list[int], kind: str) -> int:
+    def only(self, columns: list[int], kind: str) -> int:
+        """The one column of some kind."""
         if len(columns) == 1:
             return columns[0]
         if not self.names:
@@ -152,20 +200,18 @@ class Table:
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks that the table certainly uses."""
-        return decimal_marks(cell for row in self._rows for cell in row.cells)
+        return decimal_marks({cell for row in self.sample for cell in row.cells})
 
     @cached_property
     def _has_commas(self) -> bool:
-        return any("," in "".join(row.cells) for row in self._rows)
+        return any("," in "".join(row.cells) for row in self.sample)
 
     def _numbers(self, column: int) -> np.ndarray:
-        cells = self._cells(column)
+        cells = self.labels(column)
         joined = "".join(cells)
         if joined.isascii() and "_" not in joined and not self._has_commas:
-            try:
-                return np.array([float(cell) for cell in cells])
-            except ValueError:
-                pass
+            with suppress(ValueError):
+                return np.array([float(cell or "nan") for cell in cells])
         marks = decimal_marks(cells)
         groupings = {grouping_mark(cell) for cell in cells}
         values = np.full(len(cells), np.nan)
@@ -193,27 +239,9 @@ class Table:
     def _is_decimal(self, mark: str, certain: set[str]) -> bool:
         if certain:
             return certain == {mark}
-        return mark == "." or self._delimiter == ";"
+        return mark == "." or self.sheet.delimiter == ";"
 
     def fault(self, row: int, column: int, problem: str) -> InputError:
         name = repr(self.names[column]) if self.names else column + 1
-        line, cell = self._rows[row].line, self._rows[row].cells[column]
+        line, cell = self._whole.rows[row].line, self._whole.rows[row].cells[column]
         return InputError(f"{self.path}, line {line}, column {name}: {cell[:60]!r} {problem}")
-
-
-def read_sheet(path: Path) -> Sheet:
-    """The rows of a text file, before any is taken as a header."""
-    with reading(path):
-        return split_text(read_text(path))
-
-
-def read_table(path: Path) -> Table:
-    """Read a text table in any common dialect."""
-    return Table(path, read_sheet(path))
-
-
-def open_text(request: Request) -> Source:
-    values, units = read_table(request.path).array(request.variable)
-    source = DenseSource(request, values)
-    source.units = units
-    return source

@@ -1,8 +1,12 @@
 """Decode text files, whichever system saved them."""
 
+import bz2
 import codecs
+import gzip
+import lzma
 import re
 from pathlib import Path
+from typing import Any
 
 from .faults import Unusable, file_size, reading
 
@@ -13,17 +17,27 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_NOT_CONTROL = bytes([*range(9, 14), *range(32, 256)])
 _STRAY = re.compile("[\udc80-\udcff]")
 _LINE_END = re.compile("\r*\n|[\r\x85\u2028\u2029]")
+
+
+def open_unpacked(path: Path) -> Any:
+    """A file's bytes, through gzip, bzip2 or xz if it is compressed."""
+    file_size(path)
+    with path.open("rb") as file:
+        head = file.read(5)
+    module = next((module for magic, module in _PACKED.items() if head.startswith(magic)), None)
+    return module.open(path) if module else path.open("rb")
 
 
 def read_text(path: Path) -> str:
     """The text of a file, with "\\n" for every line end."""
     with reading(path):
-        file_size(path)
-        text = decode(path.read_bytes())
-        if not text.strip():
+        with open_unpacked(path) as file:
+            text = decode(file.read())
+        if not text or text.isspace():
             raise Unusable("is empty; copy or write the file again")
         return text
 
@@ -38,17 +52,21 @@ def decode(raw: bytes) -> str:
             raise
         text = _decode_legacy(raw)
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
-    text = _LINE_END.sub("\n", text)
-    if control := _CONTROL.search(text):
-        line = text.count("\n", 0, control.start()) + 1
+    text = text.replace("\r\n", "\n") if "\r" in text and "\r\r" not in text else text
+    if any(end in text for end in "\r\x85\u2028\u2029"):
+        text = _LINE_END.sub("\n", text)
+    if control := text.encode().translate(None, _NOT_CONTROL).decode()[:1]:
+        line = text.count("\n", 0, text.index(control)) + 1
         raise Unusable(
-            f"has the control character {control[0]!r} in line {line}, so it is damaged or in an "
+            f"has the control character {control!r} in line {line}, so it is damaged or in an "
             "unknown binary format; save it as plain UTF-8 text"
         )
     return text
 
 
-def is_unicode(raw: bytes) -> bool:
+def is_unicode(path: Path) -> bool:
+    with open_unpacked(path) as file:
+        raw = file.read()
     return bool(marked_encoding(raw)) or not _STRAY.search(raw.decode(errors="surrogateescape"))
 
 

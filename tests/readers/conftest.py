@@ -13,6 +13,15 @@ import scipy.sparse
 import tifffile
 from PIL import Image
 
+from distflex._readers import open_array
+
+
+def read_labels(spec, folder, count):
+    """The labels in a file, where `count` are needed."""
+    with open_array(spec, folder, labels=True, sizes=(count,)) as source:
+        names, codes = source.labels, source.read().ravel()
+    return [names[int(code)] if code >= 0 else "" for code in codes]
+
 
 def npy(folder, array, order="C", dtype="f8"):
     np.save(folder / "a.npy", np.asarray(array, dtype, order=order))

@@ -13,7 +13,8 @@ import tifffile
 from PIL import Image
 
 from distflex._errors import InputError
-from distflex._readers import open_array, read_labels, split_spec
+from distflex._readers import open_array, split_spec
+from tests.readers.conftest import read_labels
 
 
 @pytest.fixture(autouse=True)
@@ -74,12 +75,13 @@ def test_netcdf_packing_and_coordinates(model, tmp_path):
         expected = np.array([[1, np.nan, 3], [np.nan, 5, 30001]]) * float(np.float32(0.1)) + 1e6
         np.testing.assert_array_equal(source.read(), expected)
         assert (source.dims, source.units) == (("time", "cell"), "ppb")
-        assert {k: v.tolist() for k, v in source.coords.items()} == {
+        assert {k: v.read().tolist() for k, v in source.coord_sources.items()} == {
             "time": [3, 6],
             "lat": [10, 20, 30],
         }
-        assert source.coord_dims == {"time": "time", "lat": "cell"}
-        assert source.coord_attrs["time"] == {"units": "hours since 2020-01-01"}
+        assert source.coord_axes == {"time": (0,), "lat": (1,)}
+        assert source.coord_attrs["time"]["units"] == "hours since 2020-01-01"
+        assert (source.bounds(0).shape, source.bounds(1)) == ((2, 2), None)
     with open_array("a.nc:edges", tmp_path) as source:
         assert np.isnan(source.read()).all()
 
@@ -225,7 +227,76 @@ def test_labels_from_arrays(tmp_path):
         file.createVariable("names", "S1", ("cell", "letter"))[:] = letters
     for spec in ("a.npy", "a.mat:cells", "a.mat:rows", "a.h5", "a.nc"):
         assert read_labels(spec, tmp_path, 3) == words
-    np.save("b.npy", [[1, np.nan, 2.5]])
-    assert read_labels("b.npy", tmp_path, 3) == ["1", "", "2.5"]
-    with pytest.raises(InputError, match="3 labels but 4"):
-        read_labels("b.npy", tmp_path, 4)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i2"])
+def test_default_fill_of_a_netcdf4_file_without_marks(dtype, load):
+    fill = netCDF4.default_fillvals[dtype]
+    with h5py.File("a.nc", "w") as file:
+        file.create_dataset("b", (3,), dtype, fillvalue=fill)[:2] = [1, 2]
+    np.testing.assert_array_equal(load("a.nc"), [1, 2, np.nan])
+
+
+def test_octave_stores_columns_first(load, matrix):
+    with h5py.File("a.h5", "w") as file:
+        for name, array in {"A": matrix, "S": matrix[:, :14]}.items():
+            file[f"{name}/type"], file[f"{name}/value"] = np.bytes_("matrix"), array.T
+            file[name].attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+    np.testing.assert_array_equal(load("a.h5:A/value"), matrix)
+    np.testing.assert_array_equal(load("a.h5:S"), matrix[:, :14])
+    with pytest.raises(InputError, match=r'Octave.*"a\.h5:S"'):
+        load("a.h5:S/value")
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "lzw", "predictor": True}])
+def test_geotiff_scale_and_nodata(options, tmp_path):
+    items = {"scale": 0.5, "offset": 10, "unittype": "ppb"}
+    xml = "".join(f'<Item name="x" sample="0" role="{k}">{v}</Item>' for k, v in items.items())
+    tags = [(42112, "s", 0, f"<GDALMetadata>{xml}</GDALMetadata>"), (42113, "s", 0, "-3.4e+38")]
+    tifffile.imwrite("a.tif", np.array([[2, -3.4e38]], "f4"), extratags=tags, **options)
+    with open_array("a.tif", tmp_path) as source:
+        np.testing.assert_array_equal(source.read(), [[11, np.nan]])
+        assert source.units == "ppb"
+
+
+def test_petsc_files_of_other_types(load, tmp_path):
+    def vector(values):
+        (tmp_path / "b").write_bytes(struct.pack(">ii", 1211214, len(values)) + values.tobytes())
+        return load("b")
+
+    x = np.random.default_rng(0).normal(size=40)
+    for values, kind in [(x, "f4"), (x, "c8"), (x + 1j * x[::-1], "c8"), (x, "c16")]:
+        with pytest.raises(InputError, match="single precision" if kind == "f4" else "complex"):
+            vector(values.astype(f">{kind}"))
+    for values in (x, x.astype("f4"), x.astype("f2"), x.round(1), (1e6 * x).round(), 1e-9 * x):
+        np.testing.assert_array_equal(vector(values.astype(">f8")), values)
+
+
+def test_other_formats_are_named_with_their_conversion(load, tmp_path):
+    (tmp_path / "a.fits").write_bytes(b"SIMPLE  =                    T".ljust(2880))
+    (tmp_path / "store").mkdir()
+    (tmp_path / "store" / ".zgroup").write_text("{}")
+    for name, order in (("little", "<"), ("big", ">")):
+        with scipy.io.FortranFile(name, "w", f"{order}u4") as file:
+            file.write_record(np.arange(900.0).astype(f"{order}f8"))
+    advice = {"a.fits": "FITS.*getdata", "store": "Zarr.*open_zarr", "little": "Fortran.*<f8"}
+    for name, message in (advice | {"big": "Fortran.*>f8"}).items():
+        with pytest.raises(InputError, match=message):
+            load(name)
+
+
+@pytest.mark.parametrize(
+    ("line", "value"),
+    [
+        *[("1 2 1,5", 1.5), ("1 2 1.5D3", 1500), (" 1  2  +2.5 ", 2.5), ("1 2 -1E-2", -0.01)],
+        *[(line, None) for line in ("1 2 3 4", "1 2.5", "1 2 1.5.3", "1 2 2x", "1 2 0.1-10")],
+    ],
+)
+def test_matrix_market_lines_that_scipy_would_misread(line, value, load, tmp_path):
+    head = "%%MatrixMarket matrix coordinate real general\n2 3 2\n2 1 7.25\n"
+    (tmp_path / "a.mtx").write_text(f"{head}{line}\n")
+    if value is None:
+        with pytest.raises(InputError, match="not an entry"):
+            load("a.mtx")
+    else:
+        assert load("a.mtx").tolist() == [[0, value, 0], [7.25, 0, 0]]

@@ -1,12 +1,20 @@
 """Text tables give the clean file's values in any dialect, or a message."""
 
+import bz2
+import gzip
+import lzma
 import random
+from datetime import datetime
 
 import numpy as np
+import openpyxl
 import pytest
 
 from distflex._errors import InputError
-from distflex._readers import open_array, read_labels, read_table, read_text
+from distflex._readers import bulk, open_array, read_table, read_text
+from distflex._readers import table as tables
+from distflex._readers.text import decode
+from tests.readers.conftest import read_labels
 
 NAN = float("nan")
 ENCODINGS = [
@@ -131,14 +139,13 @@ def test_labels(text, expected, save, tmp_path):
 
 
 @pytest.mark.parametrize(("text", "found"), [("region\na\nb\n", 2), ("a\nb\na\nb\n", 4)])
-def test_label_count_off_by_one(text, found, save, tmp_path):
-    with pytest.raises(InputError, match=f"{found} labels but 3"):
-        read_labels(save(text).name, tmp_path, 3)
+def test_a_wrong_count_does_not_move_the_header(text, found, save, tmp_path):
+    assert len(read_labels(save(text).name, tmp_path, 3)) == found
 
 
-def random_table(rng):
+def random_table(rng, count=None):
     """The bytes of a table in a random dialect, and its columns."""
-    count = rng.randint(1, 9)
+    count = count or rng.randint(1, 9)
     delimiter = rng.choice([",", ", ", ";", "\t", " ", "   "])
     spaced = not delimiter.strip(" ")
     comma = "," not in delimiter and rng.random() < 0.4
@@ -209,3 +216,83 @@ def test_random_damage_gives_a_result_or_an_input_error(save, tmp_path):
                 assert error.__cause__ is None or isinstance(error.__cause__, UnicodeError), seed
                 outcomes.add("refused")
     assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_compressed_tables(module, save):
+    assert load(save(module.compress(b"site,ch4\na,1.5\nb,2\n"))).tolist() == [1.5, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "sizes", "expected"),
+    [
+        ("0,1,2\n1.5,2.0,3.0\n", (), [[1.5, 2, 3]]),
+        ("0,1,2\n1.5,2.0,3.0\n", (2,), [[0, 1, 2], [1.5, 2, 3]]),
+        ("0,1,2\n3,4,5\n", (), [[0, 1, 2], [3, 4, 5]]),
+        ("0,1,2\n3,4,5\n", (1,), [[3, 4, 5]]),
+        ("0\n1.5\n2.5\n", (3,), [0, 1.5, 2.5]),
+        ("0\n1.5\n2.5\n", (2,), [1.5, 2.5]),
+        ('"","V1","V2"\n"1",1.5,2\n"2",3,4\n', (), [[1.5, 2], [3, 4]]),
+        ('"V1" "V2"\n"1" 1.5 2\n"2" 3 4\n', (), [[1.5, 2], [3, 4]]),
+    ],
+)
+def test_numbered_columns(text, sizes, expected, save, tmp_path):
+    with open_array(save(text).name, tmp_path, sizes=sizes) as source:
+        assert source.read().tolist() == expected
+
+
+def test_a_file_cut_inside_its_last_number(save):
+    text = "site,ch4\n" + "a,1883.5\n" * 5
+    assert load(save(text[:-3]))[-1] == 1883
+    with pytest.raises(InputError, match=r"line 6.*cut short"):
+        load(save(text[:-4]))
+
+
+def test_spreadsheets(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Measured at the tower"])
+    sheets = {
+        "obs": [[], [None, "time", "ch4 (ppb)"], [None, datetime(2020, 1, 2, 3), 1883.125]],
+        "sd": [[], ["sigma"], [0.1 + 0.25], [None], [3]],
+    }
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(path := tmp_path / "a.xlsx")
+    with open_array("a.xlsx:ch4", tmp_path) as source:
+        assert (source.read().tolist(), source.units) == ([1883.125], "ppb")
+        assert source.table.labels("time") == ["2020-01-02 03:00:00"]
+    for name in (":sigma", ":sd", ":sd!sigma"):
+        np.testing.assert_array_equal(load(path, name), [0.35, NAN, 3])
+    with pytest.raises(InputError, match="2 sheets"):
+        load(path)
+
+
+def outcome(path):
+    try:
+        table = read_table(path)
+        found = [table.names, table.rows, table.labels("region"), table.labels("lon")]
+        return found + [table.numbers(name).tobytes() for name in ("lat", "v")]
+    except InputError as error:
+        return str(error)
+
+
+@pytest.mark.slow
+def test_pandas_parses_a_long_table_as_its_rows_would_be_split(save, monkeypatch):
+    """Even with one damaged line in the middle, which the two ends do not show."""
+    by_pandas, parse = [], bulk.parse
+    monkeypatch.setattr(tables, "parse", lambda *a: by_pandas.append(parse(*a)) or by_pandas[-1])
+    monkeypatch.setattr(bulk, "_END", 400)
+    for seed in range(120):
+        rng = random.Random(seed)
+        lines = decode(random_table(rng, 100)[0]).split("\n")
+        at, cut = rng.randrange(40, 70), rng.randrange(20)
+        if seed % 2:
+            lines[at] = lines[at][:cut] + rng.choice(["", ",", ";", " 1", "#", "x", lines[at]])
+        path, found = save("\n".join(lines)), []
+        for length in (0, 10**9):
+            monkeypatch.setattr(bulk, "LONG", length)
+            found.append(outcome(path))
+        assert found[0] == found[1], seed
+    assert sum(columns is not None for columns in by_pandas) > 60

@@ -1,0 +1,72 @@
+"""The rows of a long table, parsed by pandas in the dialect that its two ends reveal."""
+
+import io
+import re
+from typing import Any
+
+import numpy as np
+
+from .dialect import SPACES
+from .header import Layout
+
+LONG = 2**19
+"""A shorter text is split in less time than pandas takes to import."""
+
+_END = 2**14  # characters
+_GAPS = ["", "NaN", "nan", "NA", "N/A", "#N/A", "null", "NULL"]
+_COMMENT = re.compile(rb"\s[#%!`](?!N/A)|\n\s*//")
+
+
+def excerpt(text: str) -> str:
+    """The first and last lines of a long text, and all of a short one."""
+    head = re.match(r"(?:[#%!].*\n)*(?:.*\n){12}", text) if len(text) > LONG else None
+    end, start = text.find("\n", head.end() + 2 * _END) if head else -1, len(text) - _END
+    for _ in range(6):
+        start = text.rfind("\n", 0, max(start, 0))
+    return text[:end] + text[start:] if 0 < end < start else text
+
+
+def parse(text: str, layout: Layout, numeric: list[int], decimal: str) -> list[Any] | None:
+    """Each column as an array: of numbers if it is `numeric` and pandas finds only numbers in it.
+    None if the rows are so irregular that they must be split one by one."""
+    import pandas
+
+    first, length = layout.first_column, layout.length
+    columns = range(first, first + len(layout.rows[0].cells))
+    body = text.encode().split(b"\n", layout.rows[0].line - 1)[-1]
+    if any(mark in body for mark in b"#%!`/") and _COMMENT.search(body):
+        return None
+    is_spaced = layout.delimiter == SPACES
+    exact = {"float_precision": "round_trip"} if pandas.__version__ < "3.1" else {}
+    try:
+        frame = pandas.read_csv(
+            io.BytesIO(body),
+            sep=r"\s+" if is_spaced else layout.delimiter or "\1",
+            header=None,
+            decimal=decimal,
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values={first + i: _GAPS for i in numeric},
+            dtype={i: object for i in range(length) if i - first not in numeric},
+            **exact,
+        )
+    except ValueError:
+        return None
+    if frame.shape[1] != length:
+        return None
+    # pandas pads a short row, and keeps a row of delimiters alone. Either has an empty last cell.
+    empty = frame.isna()
+    for i in (i for i in range(length) if i - first not in numeric):
+        empty[i] |= frame[i].to_numpy() == ""
+    if length > 1 and empty[length - 1].any():
+        blank = np.frombuffer(body, np.uint8) <= 32 if is_spaced else None
+        if blank is None:
+            cells = body.count(str(layout.delimiter).encode()) + len(frame)
+        else:
+            cells = int(np.count_nonzero(blank[:-1] > blank[1:])) + (not blank[0])
+        spare = empty.iloc[:, columns.stop :]
+        if cells != frame.size or empty.all(axis=1).any() or not spare.all(axis=None):
+            return None
+    elif columns.stop < length:
+        return None
+    return [frame[i].to_numpy() for i in columns]
