@@ -44,8 +44,9 @@ LAYOUTS = {
     "table": table,
 }
 BAD = {
-    "smooth.mean=shifted.nc:prior": "shifted.nc:prior) is not on the model's grid",
-    "smooth.mean=hole.nc:prior": "hole.nc:prior): cell 16 (index 15) is NaN",
+    "smooth.mean=shifted.nc:prior": "shifted.nc:prior) does not cover the model's grid",
+    "output.truth=hole.nc:prior": "hole.nc:prior): cell 16 (index 15) is NaN",
+    "output.truth=shifted.nc:prior": "shifted.nc:prior) is not on the model's grid",
     "model.matrix=infinite.nc": "infinity at lat 4, lon 4, time 25",
     "model.matrix=cut.nc": "cut.nc",
     "data.values=short.npy": "24 values, but the model has 25",

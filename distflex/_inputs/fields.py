@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
+from .._coordinates.dates import dates_along
 from .._coordinates.grid import Cells, Grid
 from .._coordinates.matching import on_grid, on_times, wrong_size
 from .._errors import InputError
@@ -107,6 +109,17 @@ def read_share(
         with team.together():
             share = read(slice(layout.start, layout.stop), remarks)
     return replace(share, cells=grid.cells if grid and not share.is_uniform else None)
+
+
+def own_times(value: Any, layout: Layout) -> np.ndarray | None:
+    """The dates of a series of observations, if it plainly has one for each. Collective."""
+
+    def find() -> np.ndarray | None:
+        with suppress(InputError), open_value(value, "", sizes=layout.shape) as source:
+            return dates_along(source, 0) if source.shape == layout.shape[:1] else None
+        return None
+
+    return None if isinstance(value, Field) or len(layout.shape) > 1 else layout.team.first(find)
 
 
 def _dealt_out(

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,25 +13,6 @@ from .._parallel.layout import Layout
 from .._penalties.groups import Listed
 from .._readers import as_text, in_code_page, is_table, open_value, table_behind
 from .fields import Share, read_share
-
-
-@dataclass
-class Regions:
-    names: list[str]
-    codes: Share  # each unknown's place in `names`, or -1
-    area: np.ndarray | float  # of this rank's cells
-
-    def weights(self, code: int) -> np.ndarray:
-        """h, for which hᵀx is the region's area-weighted mean over all time steps."""
-        layout = self.codes.layout
-        h = ((self.codes.full() == code).reshape(layout.local_shape) * self.area).ravel()
-        return h / (layout.team.sum([h.sum()])[0] or 1.0)
-
-
-def read_regions(value: Any, layout: Layout, grid: Grid, notes: list[str]) -> Regions:
-    codes, names = read_codes(value, "output.regions", layout, grid, notes)
-    area = 1.0 if grid.cells is None else grid.cells.area[layout.start : layout.stop]
-    return Regions(names, codes, area)
 
 
 def read_codes(

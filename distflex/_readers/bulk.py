@@ -14,6 +14,7 @@ LONG = 2**19
 
 _END = 2**14  # characters
 _GAPS = ["", "NaN", "nan", "NA", "N/A", "#N/A", "null", "NULL"]
+_NOT_QUOTES = bytes(set(range(256)) - set(b'"\n'))
 _COMMENT = re.compile(rb"\s[#%!`](?!N/A)|\n\s*//")
 
 
@@ -36,6 +37,8 @@ def parse(text: str, layout: Layout, numeric: list[int], decimal: str) -> list[A
     body = text.encode().split(b"\n", layout.rows[0].line - 1)[-1]
     if any(mark in body for mark in b"#%!`/") and _COMMENT.search(body):
         return None
+    if b'"' in body and b'"' in body.translate(None, _NOT_QUOTES).replace(b'""', b""):
+        return None  # Some line leaves a quote open.
     is_spaced = layout.delimiter == SPACES
     exact = {"float_precision": "round_trip"} if pandas.__version__ < "3.1" else {}
     try:
