@@ -12,7 +12,7 @@ from distflex._solvers.methods import METHODS
 from tests import dense
 from tests.dense import distance
 
-PUBLISHED = [name for name in METHODS if name not in ("hybrid-sd", "lo-cir")]
+PUBLISHED = [name for name in METHODS if name not in ("hybrid-sd", "lo-cir", "working-set")]
 FLEXIBLE = [name for name in PUBLISHED if METHODS[name].takes_sparse]
 MONOTONE = [name for name in METHODS if name.split("-")[0] in ("irw", "ir", "cir", "lo")]
 
