@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,11 @@ from .._operators.wavelets import Wavelets
 from .._parallel.exchange import Relayout
 from .._parallel.layout import Layout
 from .._parallel.quantiles import exact_median
-from .fields import Share, read_share
+from .fields import Share, own_times, read_share
 from .sampling import Offsets, Sampling, correlated_series, make_offsets, read_times, require_dates
+
+# These follow the dates of the values, where the model has none.
+_BESIDE = ("data.background", "data.sigma")
 
 
 @dataclass(frozen=True)
@@ -87,10 +91,14 @@ def read_observations(
     job: Job, layout: Layout, times: np.ndarray | None, notes: list[str]
 ) -> Observations:
     """Those of a [model] job. `times` are the dates that the model gives them, if any."""
-    values = read_share(job["data.values"], "data.values", layout, uniform=False)
+    sampling = Sampling(read_times(job, layout, times))
+    times = sampling.times
+    if times is None and any(np.ndim(job[k]) or isinstance(job[k], str) for k in _BESIDE):
+        times = own_times(job["data.values"], layout)
+    read = partial(read_share, layout=layout, times=times, notes=notes)
+    values = read(job["data.values"], "data.values", uniform=False)
     values.require(~np.isinf(values.values), "finite, or NaN for a missing observation")
     values = replace(_unmarked(job, values, notes), units=values.units or job["data.units"])
-    sampling = Sampling(read_times(job, layout, times))
     require_dates(job, sampling)
     if job["data.start"] or job["data.end"]:
         assert sampling.times is not None
@@ -100,7 +108,7 @@ def read_observations(
             raise job.error("no observation is dated between data.start and data.end. Widen them.")
         values.values = np.where(inside, values.full(), np.nan)
     missing = np.isnan(values.full())
-    background = read_share(job.get("data.background", 0.0), "data.background", layout)
+    background = read(job.get("data.background", 0.0), "data.background")
     background = _unmarked(job, background, notes) if not background.is_uniform else background
     expected = "a finite number. Replace it, or make that observation NaN"
     background.require(np.isfinite(background.values) | missing, expected)
@@ -109,7 +117,7 @@ def read_observations(
         given = estimate_noise(job, values.full() - background.compact(), layout)
         notes.append(f"data.sigma was estimated as {given:.6g}, from the data's finest wavelets.")
     if given is not None:
-        sigma = read_share(given, "data.sigma", layout)
+        sigma = read(given, "data.sigma")
         good = (sigma.values > 0) & np.isfinite(sigma.values)
         sigma.require(good | missing, "positive. To drop an observation, make its value NaN")
     found = with_errors(job, Observations(values, background, sigma, sampling), notes)
