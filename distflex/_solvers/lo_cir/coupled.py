@@ -59,6 +59,15 @@ class Coupled:
             pull += length * direction
             left -= length * image
 
+    def free_pull(self, pull: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Aᵀr, less its part that presses entries against a bound that they are near."""
+        problem, bounds = self._problem, self._penalty.bounds
+        if bounds is None or not self._spring:
+            return pull
+        pull, x = problem.synthesis(pull), problem.synthesis(x)
+        pushed = x + np.sign(pull) * 1e-3 * self._team.peak(x)
+        return problem.analysis(pull * (bounds.clip(pushed) == pushed))
+
     def local_gram(self, rows: np.ndarray) -> np.ndarray:
         """This rank's part of the penalty's majorant on the rows."""
         if self._differences is None:

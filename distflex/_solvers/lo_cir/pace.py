@@ -2,7 +2,7 @@
 them alone, and an iterate recovers slowly from too small a λ, so λ comes down from above."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +33,15 @@ class Scores:
     scanned: bool = False
 
 
+@dataclass
+class Doubt:
+    """The point at which the residual first looked like fitted noise."""
+
+    doubted_lambda: float = 0.0
+    doubted_residual: float = 0.0
+    doubt_held: int = 0  # iterations spent at the trial λ
+
+
 class Pacer:
     """Holds λ fixed; each rule is a subclass. Even at a fixed λ, the new column is damped as if λ
     were coming down from above."""
@@ -41,8 +50,12 @@ class Pacer:
 
     def __init__(self, iterate: Iterate) -> None:
         self.iterate, self.state = iterate, iterate.state
-        self.team, self.target = iterate.problem.A.team, iterate.chooser.target
+        self.team = iterate.problem.A.team
         self.pace = self.state.keep(Pace())
+
+    @property
+    def target(self) -> float:
+        return self.iterate.chooser.target
 
     @property
     def omega(self) -> np.ndarray | None:
@@ -105,12 +118,67 @@ class Pacer:
     def review(self, freedom: float) -> None:
         """After an iteration, with `local_freedom` summed over the ranks."""
 
+    def doubts(self) -> dict[str, float]:
+        """What this rank concludes about the rule. `resolve` gets the maxima over the ranks."""
+        return {}
+
+    def resolve(self, agreed: Mapping[str, float]) -> None:
+        pass
+
+    def trusted_lambda(self) -> float:
+        """The present λ, or a higher one if this may be fitting noise."""
+        return self.state.lam
+
     def arrived(self) -> bool:
         return self.pace.level <= self.state.lam or self.state.lam == 0
 
 
 class NoiseLevel(Pacer):
-    """`discrepancy` and `secant`: the rule's value, but not below the level."""
+    """`discrepancy` and `secant`: the rule's value, but not below the level.
+
+    Too small a σ would drive λ down into the noise. The sign of that is a residual that pulls on no
+    unknown even as hard as noise alone would on a typical one. λ then falls by one more factor, as
+    a trial. If the misfit hardly follows, the earlier misfit is taken as the noise level.
+    """
+
+    QUIET, TRIAL, FLAT = 0.9, 0.33, 0.87
+    # By then, some of the noise has been fitted already.
+    MARGIN = 1.06
+
+    def __init__(self, iterate: Iterate) -> None:
+        super().__init__(iterate)
+        self.doubt = self.state.keep(Doubt())
+
+    def prepare(self, sums: np.ndarray) -> None:
+        super().prepare(sums)
+        if not self.iterate.chooser.is_overruled:
+            self.pace.level = max(self.pace.level, self.TRIAL * self.doubt.doubted_lambda)
+
+    def doubts(self) -> dict[str, float]:
+        iterate, state, doubt = self.iterate, self.state, self.doubt
+        is_open = iterate.settings.guarded and not iterate.chooser.is_overruled
+        if not is_open or state.residual <= (1 + 1e-6) * self.target:
+            return {"quiet": 0.0, "tried": 0.0, "falling": 0.0}
+        noise = state.residual / iterate.problem.observations**0.5
+        misfits = state.history["residual_norm"][-WINDOW:]
+        return {
+            "quiet": not doubt.doubted_lambda and 0 < iterate.measures.pull < self.QUIET * noise,
+            "tried": doubt.doubt_held >= WINDOW and min(misfits) > 0.997 * max(misfits),
+            "falling": state.residual < self.FLAT * doubt.doubted_residual,
+        }
+
+    def resolve(self, agreed: Mapping[str, float]) -> None:
+        doubt, state = self.doubt, self.state
+        if agreed["quiet"]:
+            doubt.doubted_lambda, doubt.doubted_residual = state.lam, state.residual
+        elif agreed["falling"]:
+            doubt.doubted_lambda, doubt.doubted_residual, doubt.doubt_held = 0.0, 0.0, 0
+        elif agreed["tried"]:
+            self.iterate.chooser.fallback.fallback_target = self.MARGIN * doubt.doubted_residual
+        doubt.doubt_held += 0 < state.lam <= 1.001 * self.TRIAL * doubt.doubted_lambda
+
+    def trusted_lambda(self) -> float:
+        return max(self.state.lam, 2 * self.doubt.doubted_lambda)
 
     def braking(self) -> float:
         return min(1.0, self.target / (self.state.residual or 1.0))
@@ -131,6 +199,8 @@ class NoiseLevel(Pacer):
         """At the noise level, or else where a lower λ no longer changes the misfit."""
         misfits = self.state.history["residual_norm"][-WINDOW:]
         reached = self.state.residual <= (1 + 1e-6) * self.target
+        if self.doubt.doubted_lambda and not self.iterate.chooser.is_overruled:
+            return reached
         return reached or max(misfits) - min(misfits) <= 1e-7 * misfits[-1]
 
 

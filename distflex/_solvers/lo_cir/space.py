@@ -86,6 +86,9 @@ class LocalSpace(Space):
             self._extremes = kernels.descent_column(*vectors, *numbers)
         else:
             mu = TUNING.coupled_mu * self.measures.curvature * self.D
+            free = self.coupled.free_pull(z, self.x)
+            # The infinite slope says that the pull sets no floor to λ here.
+            self._extremes = (float(np.max(free * free / self.D, initial=0.0)), np.inf)
             self.coupled.column(z, self.x, mu, state.lam, self.pacer.damping, state.tau)
         self.problem.forward(z, self.AZ.rows[0])
 
@@ -188,6 +191,9 @@ class LocalSpace(Space):
             found["duality_gap"] = measure_gap(convex, state, x, pull, terms)[0]
         return found
 
+    def notes(self) -> list[str]:
+        return self.chooser.notes(self.problem.noise_known)
+
     def settled(self) -> bool:
         """Small steps may still be steady progress, which shows in the objective when the noise
         is low. So that must also have stopped falling, in units of the noise."""
@@ -208,13 +214,14 @@ class LocalSpace(Space):
     def proposals(self) -> dict[str, float]:
         pull, slope = self._extremes
         found = {"pull": pull, "slope": slope, "violation": self.pacer.violation}
-        return super().proposals() | found | {"drifted": self._drifted}
+        return super().proposals() | found | self.pacer.doubts() | {"drifted": self._drifted}
 
     def restart(self, agreed: Mapping[str, float]) -> None:
         super().restart(agreed)
         self.measures.pull, self.measures.slope = agreed["pull"] ** 0.5, agreed["slope"]
         self.measures.violation = agreed["violation"]
         self.state.scale = max(self.state.scale, self.pacer.least_scale())
+        self.pacer.resolve(agreed)
         if agreed["drifted"]:
             self._refresh_images()
 

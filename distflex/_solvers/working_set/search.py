@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..chooser import Chooser
 from ..problem import Problem, Settings
 from ..state import State, empty
 
@@ -26,24 +27,24 @@ class Trail:
     arrived: bool = False  # whether the last stage's λ is the answer
     chosen: bool = False  # whether λ stays at `next_lambda` from now on
     goal: float = 0.0  # the ‖r‖² that the discrepancy principle seeks
-    noise_found: float = 0.0  # the noise level over σ, if the data contradicted σ
     stages: np.ndarray = empty(0, 4)  # λ, ‖r‖², degrees of freedom and score
 
 
 class Search:
-    def __init__(self, problem: Problem, settings: Settings, state: State, target: float) -> None:
+    def __init__(self, problem: Problem, settings: Settings, state: State, chooser: Chooser) -> None:
         self._settings, self._state, self._team = settings, state, problem.A.team
         self._count, self._unknowns = problem.observations, problem.A.unknowns.size
-        self._target, self.trail = target, state.keep(Trail())
+        self._chooser, self.trail = chooser, state.keep(Trail())
         self._by_noise = settings.lam in ("discrepancy", "secant")
 
     def begin(self, ceiling: float, lam: float, chosen: bool = False) -> None:
         """Start at about `lam`. `ceiling` is the λ that makes x zero."""
         trail, given = self.trail, self._settings.lam
-        trail.lowest_lambda, trail.goal = LOWEST * ceiling, self._target**2
+        self._chooser.fallback.fallback_target = 0.0  # Counting nonzeros judges σ better.
+        trail.lowest_lambda, trail.goal = LOWEST * ceiling, self._chooser.target**2
         trail.next_lambda = max(lam, given) if isinstance(given, float) else lam
         trail.chosen = trail.arrived = trail.next_lambda == given or (chosen and not self._by_noise)
-        trail.noise_found, trail.stages = 0.0, np.zeros((0, 4))
+        trail.stages = np.zeros((0, 4))
 
     def is_ripe(self, misfits: list[float]) -> bool:
         """Whether a slow method's misfits at this λ have settled enough to take the next step."""
@@ -74,9 +75,7 @@ class Search:
             trail.next_lambda = max(SCAN_STEP * state.lam, trail.lowest_lambda)
 
     def notes(self) -> list[str]:
-        if self.trail.noise_found:
-            return [noise_note(self.trail.noise_found)]
-        if 0 < self.trail.goal < self._target**2:
+        if 0 < self.trail.goal < self._chooser.target**2:
             return [
                 "At the noise level that data.sigma gives, the residual still held clear signal, "
                 "so lambda was lowered further. To apply the discrepancy principle as it stands, "
@@ -85,14 +84,15 @@ class Search:
         return []
 
     def _towards_goal(self, step: float, slope: float | None) -> None:
-        trail, guarded = self.trail, self._settings.guarded
+        trail, chooser, guarded = self.trail, self._chooser, self._settings.guarded
         lam, squared, freedom, _ = trail.stages[-1].tolist()
         tolerance = (2e-4 if slope is None else 1e-7) * trail.goal
-        if guarded and not trail.noise_found and squared > trail.goal - tolerance:
+        if guarded and not chooser.is_overruled and squared > trail.goal - tolerance:
             best = self._passed_best()
             if best is not None and best[1] > self._count - best[2] > 0:
-                trail.noise_found = float(best[1] / (self._count - best[2])) ** 0.5
-                trail.goal, trail.next_lambda = (trail.noise_found * self._target) ** 2, best[0]
+                noise = float(best[1] / (self._count - best[2])) ** 0.5
+                chooser.fallback.fallback_target = noise * chooser.target
+                trail.goal, trail.next_lambda = chooser.target**2, float(best[0])
                 trail.arrived = False
                 return
         if guarded and slope is not None and abs(squared - trail.goal) <= tolerance:
@@ -142,11 +142,3 @@ class Search:
         is_worse = lam < best[0] and score > (1 + 4 / self._count) * best[3]
         is_past = is_worse and (freedom >= 1.5 * best[2] + 10 or math.isinf(score))
         return best if is_past or lam <= self.trail.lowest_lambda else None
-
-
-def noise_note(factor: float) -> str:
-    return (
-        f"The data could not be fitted to data.sigma without fitting noise. They show a noise of "
-        f"{factor:.3g} times data.sigma, so lambda was chosen for that. Check data.sigma and the "
-        "model; to apply the discrepancy principle as it stands, set solver.eta."
-    )

@@ -53,7 +53,7 @@ class ExactSpace(LocalSpace):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.convex, self.course = Convex(self.penalty, self.team), self.state.keep(Course())
-        self.search = Search(problem, settings, self.state, self.target)
+        self.search = Search(problem, settings, self.state, self.chooser)
         self._gram, self._proximal = Gram(problem, self.state), Proximal(self, self.convex)
         self._tolerance = min(EXACT, settings.tolerance)
 
@@ -124,14 +124,15 @@ class ExactSpace(LocalSpace):
         if self.course.way != REWEIGHTING:
             return {}
         is_long = self.state.iteration - self.course.way_start >= _MOST_REWEIGHTINGS
-        return super().proposals() | {"near": is_long or super().settled()}
+        is_near = is_long or self.chooser.is_overruled or super().settled()
+        return super().proposals() | {"near": is_near}
 
     def restart(self, agreed: Mapping[str, float]) -> None:
         course = self.course
         if course.way == REWEIGHTING:
             super().restart(agreed)
             if agreed["near"]:
-                lam = float(self.team.max([self.state.lam])[0])
+                lam = float(self.team.max([self.pacer.trusted_lambda()])[0])
                 self.search.begin(self.pacer.pace.ceiling, lam, chosen=True)
                 self._start_proximal()
         elif self.settled():
@@ -165,7 +166,7 @@ class ExactSpace(LocalSpace):
         return variances
 
     def notes(self) -> list[str]:
-        return self.search.notes()
+        return super().notes() + self.search.notes()
 
     def _solve_set(self) -> tuple[Small, bool]:
         """Returns the solved small problem, and whether the set had newcomers."""
@@ -223,6 +224,7 @@ class ExactSpace(LocalSpace):
         course.way, course.has_reweighted = REWEIGHTING, True
         course.way_start = self.measures.first = self.state.iteration
         self.Z.rows[:], self.AZ.rows[:], self.state.lam = 0.0, 0.0, 0.0
+        self.chooser.fallback.fallback_target = 0.0
         super().start()
 
     def _start_proximal(self) -> None:
