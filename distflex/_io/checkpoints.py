@@ -127,7 +127,11 @@ class Checkpoints:
             "state": zlib.crc32(small),
             "bounds": {name: layout.bounds.tolist() for name, layout in self._layouts.items()},
             "bases": {
-                name: {"of": kinds[id(basis.layout)], "count": basis.count, "room": basis.capacity}
+                name: {
+                    "of": kinds[id(basis.layout)],
+                    "count": int(basis.count),
+                    "room": int(basis.capacity),
+                }
                 for name, basis in state.bases.items()
             },
             "shards": shards,

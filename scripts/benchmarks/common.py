@@ -19,7 +19,7 @@ QUIET = ["output.figure=false", "output.checkpoint_every=false"]
 def launch(ranks: int, *words: object) -> subprocess.CompletedProcess:
     mpiexec = Path(sys.executable).with_name("mpiexec")
     line = [mpiexec if mpiexec.exists() else "mpiexec", "-n", ranks, sys.executable, *words]
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "scripts")}
+    environment = os.environ | {"PYTHONPATH": f"{ROOT / 'scripts'}{os.pathsep}{ROOT}"}
     done = subprocess.run(list(map(str, line)), env=environment, capture_output=True, text=True)
     if done.returncode not in (0, 75):
         sys.exit(done.stdout + done.stderr)
