@@ -89,5 +89,5 @@ def test_regions_with_no_label_at_all_are_refused(labels):
 def test_a_table_of_regions_that_was_cut_off_is_refused(tmp_path):
     lines = (f"{lat},{lon},a" for lat, lon in CASE.cells[:13])
     (tmp_path / "cut.csv").write_text("\n".join(["lat,lon,region", *lines]))
-    with pytest.raises(InputError, match=r"cut\.csv has 13 labels but 14"):
+    with pytest.raises(InputError, match=r"cut\.csv. has 13 positions, but the grid has 14"):
         solve(CASE.A, CASE.b, regions=str(tmp_path / "cut.csv"), **CASE.given)
