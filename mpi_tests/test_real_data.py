@@ -81,3 +81,50 @@ def test_lo_cir_on_ct_needs_few_products_and_stops_near_its_limit(data):
     assert_reaches(result.history, result.status, 0.12, 140)
     limit = solve(A, ct["b"], **given, max_iterations=600, solver={"stop_early": False})
     assert distance(result.solution, ct["x_true"]) <= 1.1 * limit.summary["error"]
+
+
+def from_raw_files(data, job, folder, ranks, directory, *overrides):
+    flags = sets(f"inputs.directory={data / folder}", "output.figure=false", *overrides)
+    command(ranks, ROOT / "jobs" / f"{job}.toml", "--output", directory, *flags)
+    result, summary = results(directory)
+    misfits = [result["observed"] - result[name] for name in ("fitted_prior", "fitted")]
+    return result, summary, np.sqrt(np.mean(np.square(misfits), axis=1))
+
+
+@pytest.mark.parametrize("ranks", [1, 3, 7])
+def test_europe_from_raw_files_gives_the_exact_posterior(data, tmp_path, ranks):
+    result, summary, misfits = from_raw_files(data, "europe", "europe", ranks, tmp_path)
+    sizes = [np.linalg.norm(result["solution"] - k * result["prior"]) for k in (0, 1)]
+    offsets = [value for offset in summary["background"].values() for value in offset.values()]
+    assert [*sizes, *offsets, *misfits, summary["dofs"]] == pytest.approx(
+        [4.348937e-6, 6.937742e-7, -120.135, 5.369, -101.156, 10.369, 131.911, 5.647, 4.5162],
+        rel=1e-3,
+    )
+    for start, expected in {
+        "UNITED KINGDOM": (1.5655, 0.6197, 2.0042, 1.1238),
+        "IRELAND": (0.5746, 0.2278, 0.6729, 0.4864),
+        "FRANCE": (3.1483, 1.6108, 3.6007, 1.7614),
+    }.items():
+        (total,) = (total for name, total in summary["totals"].items() if name.startswith(start))
+        assert list(total.values())[3:] == pytest.approx(expected, rel=1e-3)
+    assert summary["peak_memory_mb"] < 1000
+
+
+RAW = {
+    "solver.max_iterations=3000": (8.24952e-7, 7.3954, 0.63664, 0.18578, 14.759),
+    "data.correlation.range_hours=6": (1.052818e-6, 9.7300, 0.99824, 0.18820, 18.045),
+    "smooth.lower=0": (7.01444e-7, 8.2482, 0.76811),
+}
+
+
+@pytest.mark.parametrize(("change", "ranks"), zip(RAW, (7, 3, 2), strict=True))
+def test_tacolneston_from_its_raw_record(data, tmp_path, change, ranks):
+    result, summary, misfits = from_raw_files(
+        data, "tacolneston-raw", "tacolneston", ranks, tmp_path, change
+    )
+    x, total = result["solution"], summary["totals"]["all"]
+    found = (np.linalg.norm(x), misfits[1], total["total"], total["total_sd"], summary["dofs"])
+    assert found[: len(RAW[change])] == pytest.approx(RAW[change], rel=1e-3)
+    assert total["prior_total"] == pytest.approx(0.91640, rel=1e-3)
+    if "lower" in change:
+        assert (np.sum(x == 0), np.sum(x < 0)) == (32, 0)

@@ -6,8 +6,11 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from .._kernels import tiles
 from .._parallel.layout import Layout
-from .space_factor import Factor
+from .factor import Factor
+
+_MANY_STEPS = 16
 
 
 class Spatial(Protocol):
@@ -36,17 +39,22 @@ class Covariance:
         """Q times a share, or a block with a share in each column."""
         layout, width = self.layout, x.shape[1] if x.ndim == 2 else 1
         steps, cells = layout.outer, layout.local_size // layout.outer
+        if width > 1 and steps >= _MANY_STEPS:
+            # Each vector is then a block already, and one at a time stays in cache.
+            rows = _transposed(np.ascontiguousarray(x)[..., None])
+            for row in rows:
+                row[:] = self(row)
+            return _transposed(rows).reshape(x.shape)
         sigma = np.reshape(self._sigma, (-1, cells, 1)) if np.size(self._sigma) > 1 else self._sigma
         with layout.team.clock("covariance"):
-            field = x.reshape(steps, cells, width) * (sigma if cells else 1.0)
+            field = np.multiply(x.reshape(steps, cells, width), sigma if cells else 1.0, order="C")
             if self._time is not None:
-                rows = field.reshape(steps, cells * width)
-                field = self._time.add_product(rows, np.zeros_like(rows)).reshape(field.shape)
-                del rows
+                field = self._time.product(field.reshape(steps, cells * width)).reshape(field.shape)
             if self._space is not None:
-                field = np.ascontiguousarray(field.transpose(1, 0, 2)).reshape(cells, steps * width)
-                field = self._space.by_cell(field).reshape(cells, steps, width).transpose(1, 0, 2)
-            return np.multiply(field, sigma if cells else 1.0, order="C").reshape(x.shape)
+                field = _transposed(field).reshape(cells, steps * width)
+                field = _transposed(self._space.by_cell(field).reshape(cells, steps, width))
+            field *= sigma if cells else 1.0
+            return field.reshape(x.shape)
 
     def diagonal(self) -> np.ndarray:
         variances = np.ravel(np.square(self._sigma))
@@ -79,3 +87,12 @@ class Persistence:
         vectors = self._vectors[:, kept]
         field = x.reshape(self.layout.local_shape)
         return ((vectors / self._roots[kept]) @ (vectors.T @ field)).ravel()
+
+
+def _transposed(field: np.ndarray) -> np.ndarray:
+    """With its first two axes exchanged, in C order."""
+    rows, columns, width = field.shape
+    if min(rows, columns) <= 1:
+        return field.reshape(columns, rows, width)
+    tiles.transpose(field, rows, columns, width, out := np.empty((columns, rows, width)))
+    return out

@@ -13,12 +13,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from .._kernels import kernels
 from .._parallel.layout import Layout
 from .correlations import Kernel, arc_km, chord_of
+from .factor import DENSE, Factor
 
-# A matrix with more than this fraction of its entries is multiplied as a dense one.
-_DENSE = 0.2
 # Bands are formed for a halo of more than so many shares, if their matrices fit in so many bytes.
 _WIDE_HALO, _BAND_BYTES = 6, 128e6
 
@@ -78,17 +76,18 @@ class SpaceFactor:
         return np.concatenate(list(pieces.values()), axis=1)
 
     def _multiply(self, by_cell: np.ndarray) -> np.ndarray:
-        team, result = self._team, np.zeros_like(by_cell)
+        team, result = self._team, None
         for ahead, behind in self._partners:
             block = self._blocks.get(behind)
             if behind == team.rank and block is not None:
-                block.add_product(by_cell, result)
+                result = block.product(by_cell, result)
                 continue
-            theirs = {} if block is None else {behind: np.empty((block.shape[1], by_cell.shape[1]))}
+            shape = (0 if block is None else block.shape[1], by_cell.shape[1])
+            theirs = {} if block is None else {behind: np.empty(shape)}
             team.swap({ahead: by_cell[self._sends[ahead]]} if ahead in self._sends else {}, theirs)
             if block is not None:
-                block.add_product(theirs[behind], result)
-        return result
+                result = block.product(theirs[behind], result)
+        return np.zeros_like(by_cell) if result is None else result
 
 
 def band_workers(points: np.ndarray, kernel: Kernel, steps: int, ranks: int) -> int:
@@ -113,29 +112,9 @@ def space_bytes(points: np.ndarray, kernel: Kernel, steps: int, ranks: int) -> f
     return _matrix_bytes(points, kernel) / (ranks // band_workers(points, kernel, steps, ranks))
 
 
-class Factor:
-    """A sparse or dense matrix that multiplies a block of rows."""
-
-    def __init__(self, matrix: sparse.csr_array | np.ndarray) -> None:
-        self.shape = matrix.shape
-        if not isinstance(matrix, np.ndarray) and matrix.nnz > _DENSE * np.prod(self.shape):
-            matrix = matrix.toarray()
-        self._dense = matrix if isinstance(matrix, np.ndarray) else None
-        if not isinstance(matrix, np.ndarray):
-            index = matrix.indices.astype(np.int32, copy=False)
-            self._sparse = (matrix.indptr.astype(np.int64), index, matrix.data)
-
-    def add_product(self, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
-        if self._dense is None:
-            kernels.sparse_times_rows(*self._sparse, rows, rows.shape[1], out)
-        else:
-            out += self._dense @ rows
-        return out
-
-
 def _matrix_bytes(points: np.ndarray, kernel: Kernel) -> float:
     filled = _filled(points, points, chord_of(kernel.reach))
-    return len(points) ** 2 * (8 if filled > _DENSE else 12 * filled)
+    return len(points) ** 2 * (8 if filled > DENSE else 12 * filled)
 
 
 def _runs(edges: np.ndarray) -> list[slice]:
@@ -165,8 +144,8 @@ def _correlations(
 ) -> sparse.csr_array | np.ndarray:
     radius = chord_of(kernel.reach)
     filled = _filled(rows, columns, radius)
-    step = max(1, int(2**17 / (1 + len(columns) * (1 if filled > _DENSE else filled))))
-    if filled > _DENSE:
+    step = max(1, int(2**17 / (1 + len(columns) * (1 if filled > DENSE else filled))))
+    if filled > DENSE:
         dense = np.empty((len(rows), len(columns)))
         for first in range(0, len(rows), step):
             dense[first : first + step] = kernel(arc_km(cdist(rows[first : first + step], columns)))

@@ -17,7 +17,7 @@ from .._parallel.random import noise
 from .._solvers.state import State
 from .directions import Directions
 
-_MOST_LEADING = 1024
+_MOST_LEADING = 4096
 # Probes are added until the standard errors are within these fractions of the sd's reduction (as a
 # root mean square) and of the degrees of freedom.
 _MAP_ERROR, _DOFS_ERROR = 0.03, 0.01
@@ -57,7 +57,7 @@ def find_map(
         state.vector(f"map_{n}", A.unknowns) for n in ("exact", "sums", "squares")
     )
     is_exact = directions.P.capacity >= A.data.size
-    wanted = A.data.size if is_exact else min(directions.P.capacity // 2, _MOST_LEADING)
+    wanted = A.data.size if is_exact else min(3 * directions.P.capacity // 4, _MOST_LEADING)
     while kept.leading < wanted:
         # S times the last directions continues the Krylov space. New signs join where it ends.
         rows = (

@@ -27,7 +27,8 @@ class Prior:
         problem, result = self._problem, np.zeros(0)
         if self._alpha is not None:
             result = problem.Q(block)
-            result /= self._alpha
+            if self._alpha != 1:
+                result /= self._alpha
         if self._sparse is not None:
             columns = (problem.analysis(np.ascontiguousarray(x)) * self._sparse for x in block.T)
             sparse = np.column_stack([problem.synthesis(column) for column in columns])

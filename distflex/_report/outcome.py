@@ -46,8 +46,6 @@ def with_mean(inputs: Inputs, share: np.ndarray) -> np.ndarray:
 def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) -> Outcome:
     """`pause` is told of the progress of the error bars, and may interrupt them. Without it, they
     and the totals are left out."""
-    if (plain := pause) is not None and not plain.__code__.co_argcount:
-        pause = lambda text: plain()  # type: ignore  # noqa
     unknowns, team, state = inputs.plan.unknowns, inputs.team, space.state
     totals = None if inputs.regions is None or pause is None else Totals(inputs)
     with space.uncounted():

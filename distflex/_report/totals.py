@@ -60,14 +60,19 @@ class Totals:
 
     def weights(self, chosen: np.ndarray) -> np.ndarray:
         """A block with the chosen rows' weights on the change from the prior."""
-        block = np.empty((len(chosen), self._layout.local_size))
-        for out, row in zip(block, (self.rows[at] for at in chosen), strict=True):
-            members = self._members[[row.region]].toarray()
-            members = members.reshape(1 if self._is_fixed else self._shape[0], self._shape[1])
-            size = self._sizes[row.period][row.region] or np.inf
-            out[:] = (members * self._area / size * self._periods[row.period][:, None]).ravel()
-            out *= self._share(row.sector)
-        return np.ascontiguousarray(block.T)
+        rows = [self.rows[at] for at in chosen]
+        sizes = np.array([self._sizes[row.period][row.region] or np.inf for row in rows])
+        members = self._members[[row.region for row in rows]].T.toarray(order="C") / sizes
+        members = members.reshape(
+            1 if self._is_fixed else self._shape[0], self._shape[1], len(rows)
+        )
+        times = np.column_stack([self._periods[row.period] for row in rows])[:, None]
+        block = (members * np.reshape(self._area, (-1, 1)) * times).reshape(-1, len(rows))
+        for sector in {row.sector for row in rows} - {ALL}:
+            block[:, [row.sector == sector for row in rows]] *= np.reshape(
+                self._share(sector), (-1, 1)
+            )
+        return block
 
     def apply(self, block: np.ndarray, period: str = ALL) -> np.ndarray:
         """This rank's part of each region's mean of each column."""

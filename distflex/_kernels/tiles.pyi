@@ -1,0 +1,6 @@
+from numpy import ndarray as A
+
+def multiply(
+    starts: A, index: A, value: A, order: A, x: A, width: int, out: A, add: bool, /
+) -> None: ...
+def transpose(x: A, rows: int, columns: int, run: int, out: A, /) -> None: ...
