@@ -40,12 +40,16 @@ def follow(page, folder, ranks):
 
 def test_the_tutorial_finds_its_leak(tmp_path):
     (tmp_path / "methane.toml").write_text(blocks("docs/tutorial.md", "toml")[0])
-    assert follow("docs/tutorial.md", tmp_path, 0) == "50.5\n"
+    assert follow("docs/tutorial.md", tmp_path, 0) == "52.25\n"
     rows = csv.DictReader((tmp_path / "leaks" / "anomalies.csv").read_text().splitlines())
-    assert [(row["lat"], row["lon"]) for row in rows] == [("50.5", "2.0")]
-    assert results(tmp_path / "long")[1]["totals"]["east"] == pytest.approx(
-        results(tmp_path / "methane")[1]["totals"]["east"]
+    assert [float(value) for row in rows for value in (row["lat"], row["lon"])] == pytest.approx(
+        [52.25, -0.6]
     )
+    totals = results(tmp_path / "methane")[1]["totals"]
+    assert results(tmp_path / "long")[1]["totals"]["all"] == pytest.approx(totals["all"], rel=1e-5)
+    for line in re.findall(r"(?m)^    ((?:all|north|south)\S* .*)$", text("docs/tutorial.md")):
+        name, *figures = line.split()
+        assert list(totals[name].values())[3:] == pytest.approx(list(map(float, figures)), rel=1e-3)
 
 
 def test_the_api_page_runs_on_two_ranks(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._coordinates.dates import table_dates
 from .._errors import InputError
-from .._readers import column_key, read_table, split_spec
+from .._readers import column_key, split_spec, table_behind
 from . import netcdf
 from .gases import MOLAR_MASSES, plain_name
 from .missing import mark_note, marks_in
@@ -104,14 +104,15 @@ def _from_netcdf(spec: str, gas: str | None) -> tuple[Any, ...]:
 
 
 def _from_table(spec: str, gas: str | None) -> tuple[Any, ...]:
-    path, name = split_spec(spec, Path())
-    table = read_table(path)
+    path = split_spec(spec, Path())[0]
+    if (table := table_behind(spec, Path())) is None:
+        raise InputError(f"{path} is neither netCDF nor a table. Save the observations as one.")
     if (times := table_dates(table)) is None:
         raise InputError(
             f"{path} has no dates. Give it a header, and a column `time` with entries such as "
             "2021-06-01 12:00."
         )
-    name = name or _choose(table.names, gas, str(path))
+    name = table.wanted or _choose(table.names, gas, str(path))
 
     def text(*names: str) -> list[str] | None:
         return next((table.labels(other) for other in names if table.has(other)), None)

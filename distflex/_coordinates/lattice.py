@@ -117,7 +117,10 @@ def lattice_under(lat: np.ndarray, lon: np.ndarray) -> tuple[Lattice, np.ndarray
     cell's number in it."""
     turned = np.sort(lon % 360)
     west = turned[(np.argmax(np.diff(turned, append=turned[0] + 360)) + 1) % len(turned)]
-    lines = [np.unique(at, return_inverse=True) for at in (lat, (lon % 360 - west) % 360 + west)]
+    west -= 360 * (west >= 180)
+    lines = [
+        np.unique(at, return_inverse=True) for at in (lat, (lon % 360 - west % 360) % 360 + west)
+    ]
     full, axes, places = len(lines[0][0]) * len(lines[1][0]) == len(lat), [], []
     for is_lon, (values, place) in enumerate(lines):
         if len(values) < 2:

@@ -26,10 +26,10 @@ def block_width(unknowns: int) -> int:
 
 
 def capacity(observations: int, unknowns: int) -> int:
-    """The most directions to keep: they fill about four solution vectors, or 400 MB."""
+    """The most directions to keep: as a rule they fill four solution vectors, or 400 MB."""
     room = max(2 * unknowns, 2.5e7) // observations
     return min(
-        observations, FEW_OBSERVATIONS if observations <= FEW_OBSERVATIONS else max(32, int(room))
+        observations, FEW_OBSERVATIONS if observations <= FEW_OBSERVATIONS else max(64, int(room))
     )
 
 
@@ -100,7 +100,7 @@ class Directions:
         norm of each residual is within `allowed()`. Returns the largest ratio of the two.
 
         Each round adds the directions along which the residuals, together, are furthest from that.
-        When the space is full, all but the first `fixed` directions make room.
+        When the space is full, the oldest directions after the first `fixed` make room.
         """
         team, first = self.team, 0
         for _ in range(_MOST_ROUNDS):
@@ -116,7 +116,7 @@ class Directions:
             chosen = vectors[:, ::-1][:, : min(self.width, np.count_nonzero(values > 0.5))]
             chosen = team.broadcast(chosen)
             if self.count + chosen.shape[1] > self.P.capacity < self.A.data.size:
-                self.keep(fixed)
+                self._make_room(fixed)
             first = self.count
             self.extend(chosen.T @ scaled)
             pause()
@@ -129,3 +129,10 @@ class Directions:
         solutions = np.zeros_like(rows)
         self.solve(solutions, rows.copy(), lambda: allowed, pause, fixed)
         return solutions
+
+    def _make_room(self, fixed: int) -> None:
+        """The newest directions stay, since conjugate gradients owe their speed to them."""
+        kept = min((self.count - fixed) // 2, self.P.capacity - fixed - self.width)
+        for basis in (self.P, self.SP):
+            basis.rows[fixed : fixed + kept] = basis.rows[self.count - kept : self.count]
+        self.keep(fixed + kept)

@@ -57,7 +57,8 @@ def find_map(
         state.vector(f"map_{n}", A.unknowns) for n in ("exact", "sums", "squares")
     )
     is_exact = directions.P.capacity >= A.data.size
-    wanted = A.data.size if is_exact else min(3 * directions.P.capacity // 4, _MOST_LEADING)
+    room = directions.P.capacity
+    wanted = room if is_exact else min(room - max(room // 4, 3 * directions.width), _MOST_LEADING)
     while kept.leading < wanted:
         # S times the last directions continues the Krylov space. New signs join where it ends.
         rows = (
@@ -65,9 +66,10 @@ def find_map(
         )
         if not is_exact and (kept.leading > directions.count or not kept.leading):
             rows = _signs(directions, -kept.leading - directions.width)
+        rows = rows[: wanted - kept.leading]
         kept.leading_dofs += directions.extend(rows, exact)
         kept.leading, kept.fixed = kept.leading + len(rows), directions.count
-        pause(f"map of the sd: {min(kept.leading, wanted)} of {wanted} directions")
+        pause(f"map of the sd: {kept.leading} of {wanted} directions")
 
     def estimate() -> Map:
         count = max(kept.probes, 1)

@@ -42,15 +42,15 @@ def test_the_intervals_cover_the_truth_95_times_in_100():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
-def test_an_estimated_map_is_as_good_as_it_says(monkeypatch, seed):
-    monkeypatch.setattr(directions, "capacity", lambda *_: 200)
+@pytest.mark.parametrize(("seed", "room", "most"), [(0, 200, 0.05), (1, 200, 0.05), (2, 80, 0.2)])
+def test_an_estimated_map_is_as_good_as_it_says(monkeypatch, seed, room, most):
+    monkeypatch.setattr(directions, "capacity", lambda *_: room)
     monkeypatch.setattr(directions, "block_width", lambda _: 8)
     case = Drawn(400, 20, seed)
     _, covariance, dofs = case.posterior()
     fields, summary = run(case.keys())
     error = distance(2 - fields["sd"], 2 - np.sqrt(covariance.diagonal()))
-    assert 0.5 * summary["sd_error"] < error < 1.5 * summary["sd_error"] < 0.08
+    assert 0.5 * summary["sd_error"] < error < min(1.5 * summary["sd_error"], most)
     assert summary["dofs"] == pytest.approx(dofs, abs=3 * summary["dofs_error"])
     assert 0 < summary["dofs_error"] < 0.011 * dofs
     for name, h in case.H.items():
