@@ -27,6 +27,16 @@ def sparse_problem(m, n, seed=0, noise=0.02, decay=0.0):
     return A, A @ x + sigma * rng.standard_normal(m), x, sigma
 
 
+def blurred_signal(size, width, noise, x=None):
+    """The same for a Gaussian blur, by default of a bump with a step on it."""
+    t = np.arange(size)
+    A = np.exp(-0.5 * ((t - t[:, None]) / width) ** 2) / (width * np.sqrt(2 * np.pi))
+    x = np.sin(np.pi * t / size) ** 2 + (abs(t / size - 0.6) < 0.1) if x is None else x
+    sigma = noise * np.linalg.norm(A @ x) / np.sqrt(size)
+    errors = np.random.default_rng(size).standard_normal(size)
+    return A, A @ x + sigma * errors / np.sqrt(np.mean(errors**2)), x, sigma
+
+
 def penalty(x, tau, p=1.0, groups=None, l1=0.0, l2=0.0):
     """Its value, and W². `groups` is a list of index arrays."""
     value, weights = l2 * x @ x / 2, np.full(len(x), l2)

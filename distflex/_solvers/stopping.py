@@ -9,6 +9,9 @@ from .state import Stop
 # Successive relative changes below these count as standing still.
 LAMBDA_SETTLED = 1e-3
 GCV_FLAT = 1e-6
+# The relative gradient above which a run has not converged, though x or λ stands still. On random
+# and blurred problems, runs at the minimiser were below 4e-4 and stalled ones above 0.1.
+STALLED, FAR = 3e-3, 0.05
 
 
 def lambda_settled(values: list[float]) -> bool:
@@ -19,6 +22,15 @@ def lambda_settled(values: list[float]) -> bool:
     return max(abs(1 - first / second), abs(1 - second / third)) <= LAMBDA_SETTLED
 
 
+def has_stalled(space: Space) -> bool:
+    """Whether x stands still short of the minimiser, for a space that records its `gradient`."""
+    return space.settled() and _gradient(space) > max(STALLED, 3 * space.settings.tolerance**0.5)
+
+
+def _gradient(space: Space) -> float:
+    return space.state.history.get("gradient", [0.0])[-1]
+
+
 def _discrepancy(space: Space) -> bool:
     # The secant rule closes in on the noise level from either side.
     slack = 1 + 1e-4 if space.settings.rule or space.chooser.is_overruled else 1.0
@@ -27,7 +39,7 @@ def _discrepancy(space: Space) -> bool:
 
 def _lambda(space: Space) -> bool:
     name = "lambda" if isinstance(space.settings.lam, str) else "alpha"
-    return lambda_settled(space.state.history[name])
+    return lambda_settled(space.state.history[name]) and _gradient(space) <= FAR
 
 
 def _gcv(space: Space) -> bool:
@@ -52,7 +64,7 @@ def _sparsity(space: Space) -> bool:
 
 STOP_RULES: dict[str, tuple[Stop, Callable[[Space], bool]]] = {
     "discrepancy": (Stop.DISCREPANCY, _discrepancy),
-    "solution": (Stop.SOLUTION, lambda space: space.settled()),
+    "solution": (Stop.SOLUTION, lambda space: space.settled() and not has_stalled(space)),
     "lambda": (Stop.LAMBDA, _lambda),
     "gcv": (Stop.GCV, _gcv),
     "sparsity": (Stop.SPARSITY, _sparsity),

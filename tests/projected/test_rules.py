@@ -152,6 +152,28 @@ def test_the_summary_names_the_rule_that_ended_the_run(given, reason):
         assert len({np.sum(np.abs(x) >= 1e-3 * np.linalg.norm(x)) for x in iterates[-5:]}) == 1
 
 
+def test_the_gcv_stop_is_flat_against_the_first_score():
+    name = "hybrid-lsmr"
+    A, b, *_ = dense.blurred_signal(200, 4, 0.02)
+    result = solve(A, b, method=name, smooth={"alpha": "gcv"})
+    alphas, scores = result.history["alpha"], []
+    for k, alpha in enumerate(alphas, 1):
+        parts = {}
+        dense.krylov(name, A, b, k, alphas[:k], bases=parts)
+        K, d = parts["K"], parts["d"]
+        influence = K @ np.linalg.solve(K.T @ K + alpha * np.eye(k), K.T)
+        scores.append(np.sum((d - influence @ d) ** 2) / (200 - np.trace(influence)) ** 2)
+    changes = np.abs(np.diff(scores))
+    assert result.reason.startswith("gcv")
+    assert 1e-6 * scores[-1] < changes[-1] <= 1e-6 * scores[0]
+
+
+@pytest.mark.parametrize("name", ["hybrid-lsqr", "hybrid-lsmr"])
+def test_the_gcv_stop_lets_exact_data_be_fitted(name):
+    A, b, x, _ = dense.sparse_problem(120, 60, noise=0)
+    assert distance(solve(A, b, method=name).solution, x) < 1e-4
+
+
 def test_cir_restarts_when_lambda_has_settled():
     A, b, _, sigma = dense.sparse_problem(300, 200, noise=0.05)
     given = {

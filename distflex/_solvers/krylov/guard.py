@@ -48,11 +48,9 @@ class GuardedSpace(Space):
     def next_cycle(self, agreed: Mapping[str, float]) -> None:
         """Restart, if the method does."""
 
-    def solve_again(self) -> None:
-        """Repeat the last iteration's projection and update, in place of its record."""
-        for values in self.state.history.values():
-            del values[self.state.iteration - 1 :]
-        self.update(self.project())
+    def start_again(self) -> None:
+        """Forget a flexible basis, whose weights have come from iterates that fit the noise."""
+        raise NotImplementedError
 
     def proposals(self) -> dict[str, float]:
         met = self.state.residual <= (1 + 1e-4) * self.target and self.problem.noise_known
@@ -62,10 +60,10 @@ class GuardedSpace(Space):
         super().restart(agreed)
         state, reviews, stop = self.state, self.reviews, self.state.stop
         ended = stop is not None and stop.status == "converged"
-        # A reweighted method needs further iterations to act on what is found.
         at_cap = state.iteration >= self.settings.max_iterations
         due = ended or at_cap or agreed["met"] or state.iteration >= 4 * max(reviews.reviewed_at, 4)
-        due = due and not (at_cap and self.method.penalty == "WZy")
+        # A flexible method needs further iterations to act on what is found.
+        due = due and not (at_cap and self.method.takes_sparse)
         if not (due and agreed["suspect"]):
             reviews.target_met |= bool(agreed["met"])
             self.next_cycle(agreed)
@@ -162,9 +160,13 @@ class GuardedSpace(Space):
                 yield bracket(np.array(main), np.array(beside), total)
 
     def _after_fallback(self, stop: Stop | None) -> Stop | None:
+        """Make for the new target. A plain Krylov space already holds the answer for it."""
         if stop is not None and stop.status == "converged":
             stop = None
-        if self.method.penalty == "WZy":
+        if self.method.takes_sparse:
+            self.start_again()
             return stop
-        self.solve_again()
+        for values in self.state.history.values():
+            del values[self.state.iteration - 1 :]
+        self.update(self.project())
         return self.team.broadcast(proposed_stop(self)) or stop

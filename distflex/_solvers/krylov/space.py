@@ -9,9 +9,9 @@ from ..._kernels import kernels
 from ..._parallel.basis import Basis
 from ..._parallel.random import noise
 from ..problem import Problem, Settings
-from ..space import ratio, require_finite
+from ..space import TAU_START, ratio, require_finite
 from ..stopping import lambda_settled
-from . import restarts
+from . import restarts, stalls
 from .data_space import bidiagonal_settled, is_exact
 from .guard import GuardedSpace
 from .processes import Arnoldi, GolubKahan, with_column
@@ -71,6 +71,12 @@ class KrylovSpace(GuardedSpace):
             self._open_with_x()
         else:
             self._open(restarts.begin(self.U, problem.b))
+
+    def start_again(self) -> None:
+        self.state.scale = self.smoothing.first_scale = 0.0
+        self.smoothing.tau_ratio = TAU_START
+        self.exhausted = self.cycle.full = self.cycle.descending = False
+        self.start()
 
     def expand(self) -> None:
         if self.cycle.full:
@@ -135,6 +141,7 @@ class KrylovSpace(GuardedSpace):
         step = ratio(sums["moved"], sums["size"])
         self.conclude(step, self._smooth_norm, sums["sparse"], sums["error"])
         state.record(size=sums["size"] ** 0.5)
+        stalls.record_gradient(self, self.x, self.U, self.cycle.residual)
         if "sparsity" in self.settings.stop_rules:
             count = np.count_nonzero(np.abs(self.x) >= 1e-3 * np.sqrt(sums["size"]))
             state.record(nonzeros=self.team.sum([count])[0])
@@ -155,6 +162,9 @@ class KrylovSpace(GuardedSpace):
                 state, self.settings.tolerance, self.cycle.M[-2:, -1], self.cycle.y
             )
         return super().settled()
+
+    def notes(self) -> list[str]:
+        return super().notes() + stalls.notes(self)
 
     def sparse_variances(self) -> np.ndarray:
         return 1 / (self.state.lam * self.weights)
