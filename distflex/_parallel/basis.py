@@ -3,6 +3,7 @@
 import mmap
 
 import numpy as np
+from scipy.linalg.lapack import dtpqrt
 
 from .._kernels import kernels
 from .layout import PIECE, Layout
@@ -100,11 +101,13 @@ class Basis:
         def stack(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
             return np.asarray(np.linalg.qr(np.vstack([top, bottom]), mode="r"))
 
-        factor = np.zeros((self.count, self.count))
-        for first in range(0, self.layout.local_size, 2048):
-            columns = slice(first, first + 2048)
+        # LAPACK's QR of a triangle above a block is three times as fast as the general one.
+        factor, block = np.zeros((self.count, self.count), order="F"), min(self.count, 16)
+        for first in range(0, self.layout.local_size, 512):
+            columns = slice(first, first + 512)
             scale = 1.0 if weights is None else np.sqrt(weights[columns])
-            factor = stack(factor, (self.rows[:, columns] * scale).T)
+            below = (self.rows[:, columns] * scale).T
+            factor = dtpqrt(0, block, factor, below, overwrite_a=True, overwrite_b=True)[0]
         return self.team.fold(factor, stack)
 
 
