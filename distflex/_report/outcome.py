@@ -171,7 +171,7 @@ def _fits_badly(space: Space) -> bool:
 
 
 def _notes(inputs: Inputs, space: Space, stop: Stop) -> list[str]:
-    notes, settings = [], inputs.settings
+    notes = []
     if _is_unreached(space):
         misfit = space.state.residual / space.problem.observations**0.5
         more = "raise solver.max_iterations, or " if stop is Stop.MAX_ITERATIONS else ""
@@ -184,8 +184,6 @@ def _notes(inputs: Inputs, space: Space, stop: Stop) -> list[str]:
             "chi2 is far above 1, so do not trust this answer. Check data.sigma, data.background, "
             "the prior, the units, and the order of the observations."
         )
-    if stop is Stop.SOLUTION and settings.method.restart in ("refine", "correct"):
-        notes.append(f"{settings.name} can settle short of the minimiser. Compare it with lo-cir.")
     return notes
 
 
