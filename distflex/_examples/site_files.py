@@ -68,7 +68,8 @@ def write_site_files(folder: Path, design: Design, seed: int = 0) -> list[str]:
         _write(folder / name, design, None, variables)
     names, hours = list(files), np.arange(0.0, 24 * design.days, design.hours)
     for site, position in design.sites.items():
-        wind = np.pi + 2.2 * gaussian_filter(rng.standard_normal(len(hours)), 6) * 4.6
+        weather = gaussian_filter(rng.standard_normal((len(hours), 2)), (8, 0))
+        wind = [np.pi, 0] + [2.2, 1.5] * weather / weather.std()
         variables, signal = _footprints(design, position, wind, truth)
         names += [f"{site}_footprints_{_START[:7].replace('-', '')}.nc", f"{site}_ch4.csv"]
         _write(folder / names[-2], design, hours, variables)
@@ -82,15 +83,16 @@ def write_site_files(folder: Path, design: Design, seed: int = 0) -> list[str]:
 def _footprints(
     design: Design, position: tuple[float, float], wind: np.ndarray, truth: np.ndarray
 ) -> tuple[dict[str, Any], np.ndarray]:
-    """Plumes that widen and fade upwind, and the mole fractions that they give. `wind` is the
-    direction that the air comes from, anticlockwise from the east."""
+    """Plumes that widen and fade upwind, and the mole fractions that they give. A row of `wind`
+    is the direction that the air comes from, anticlockwise from the east, and how far it bends."""
     y = (design.lat - position[0]).astype("f4")[:, None]
     x = ((design.lon - position[1]) * np.cos(np.radians(position[0]))).astype("f4")
     distance, bearing = np.hypot(x, y), np.arctan2(y, x)
-    fading = 0.25 * np.exp(-distance / design.reach) / (0.25 + distance)
+    fading = 0.3 * np.exp(-distance / design.reach) / (0.25 + distance)
     fp, signal = np.empty((len(wind), *distance.shape), "f4"), np.empty(len(wind))
-    for at, direction in enumerate(wind.astype("f4")):
-        fp[at] = fading * np.maximum(np.cos(bearing - direction), 0) ** 6
+    for at, (direction, bend) in enumerate(wind.astype("f4")):
+        off = bearing - direction - bend * distance / (distance + design.reach)
+        fp[at] = fading * np.maximum(np.cos(off), 0) * np.exp(-8 * np.sin(off) ** 2)
         signal[at] = np.vdot(fp[at], truth)
     variables: dict[str, Any] = {
         "fp": (("lat", "lon", "time"), fp.transpose(1, 2, 0), {"units": "(mol/mol)/(mol/m2/s)"}),
@@ -98,7 +100,7 @@ def _footprints(
         "release_lon": (("time",), position[1], {"units": "degrees_east"}),
     }
     for turn, edge in enumerate("enws"):
-        share = np.maximum(np.cos(wind - turn * np.pi / 2), 0) ** 2
+        share = np.maximum(np.cos(wind.sum(axis=1) - turn * np.pi / 2), 0) ** 2
         each = (share / len(_HEIGHTS) / len(getattr(design, _along(edge)))).astype("f4")
         variables[f"particle_locations_{edge}"] = (("height", _along(edge), "time"), each, {})
         signal += share * _BOUNDARY[edge]

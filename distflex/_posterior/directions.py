@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._operators.model import Shell
+from .._parallel.random import noise
 from .._projected.problem import gram_inverse
 from .._solvers.state import State
 
@@ -18,6 +19,7 @@ Multiply = Callable[[np.ndarray], np.ndarray]
 # With at most this many observations, the space may grow until it is complete.
 FEW_OBSERVATIONS = 3000
 _MOST_ROUNDS = 5000
+_SEED = 100_000
 
 
 def block_width(unknowns: int) -> int:
@@ -59,6 +61,23 @@ class Directions:
         """A block of the identity. Extending by each in turn is Cholesky's factorisation."""
         wanted = np.arange(first, min(first + self.width, self.A.data.size))
         return (wanted[:, None] == self.A.data.indices()).astype(float)
+
+    def signs(self, first: int, count: int) -> np.ndarray:
+        """Rows of random signs, which depend on their numbers alone."""
+        return np.array([noise(self.A.data, _SEED + first + n, signs=True) for n in range(count)])
+
+    def leading(self, tried: int) -> np.ndarray:
+        """The next block of a Krylov space, which soon holds the largest eigenvectors of S, after
+        so many rows were tried. New signs join where that space ends."""
+        if tried and tried == self.count:
+            return self.SP.rows[-self.width :]
+        return self.signs(-tried - self.width, self.width)
+
+    def probes(self, z: np.ndarray, solved: np.ndarray, fixed: int) -> tuple[np.ndarray, ...]:
+        """From random signs z and S⁻¹z, pairs of rows whose mean outer product is S⁻¹ less the part
+        that the first `fixed` directions give. Those must not depend on z."""
+        P = self.P.rows[:fixed]
+        return self.remainder(z, fixed), solved - self.team.sum(z @ P.T) @ P
 
     def extend(self, rows: np.ndarray, squares: np.ndarray | None = None) -> float:
         """Add what is new in at most `width` rows. With the new directions p, this adds Σ(CAᵀp)²

@@ -18,21 +18,19 @@ import numpy as np
 from .._operators.covariance import Covariance
 from .._operators.model import Shell
 from .._operators.noise import Noise
-from .._parallel.random import noise
 from .._solvers.state import State, empty
 from .directions import Directions
 
-# The trace is exact with up to this many observations. Beyond that it is the mean over some random
-# signs: a few while the steps are long, and then more. N signs cost about p/2N in log-likelihood,
-# for p parameters.
-_EXACT, _FEW_PROBES, _PROBES = 600, 7, 31
+# The trace is exact with up to this many observations. Beyond that, some leading directions give
+# their terms exactly, and random signs estimate the rest: a few while the steps are long, and then
+# more. Without the leading ones, the error would grow with the largest eigenvalue of S.
+_EXACT, _LEADING, _FEW_PROBES, _PROBES = 1000, 96, 7, 31
 # A faint prior on θ, with this sd, holds a parameter that the data say nothing of.
 _FAINT = 10.0
 _LONGEST_STEP, _FURTHEST, _MOST_STEPS = 1.0, math.log(1e6), 60
 # The fit ends when a step would gain less log-likelihood than this.
 _SETTLED = 2e-3
 _NUDGE = 1e-5
-_SEED = 20_000
 
 
 @dataclass(frozen=True)
@@ -122,12 +120,15 @@ def _derivatives(
         w = directions.inverse(b, np.zeros(1), pause)
         left = right = directions.P.rows
     else:
-        signs = np.array([noise(A.data, _SEED + n, signs=True) for n in range(probes)])
-        allowed = np.append(1e-3, np.full(probes, 1e-4 * A.data.size)) * (
-            30 if probes < _PROBES else 1
-        )
-        solved = directions.inverse(np.vstack([b, signs]), allowed, pause)
-        w, left, right = solved[:1], solved[1:], signs / probes
+        for tried in range(0, min(_LEADING, directions.P.capacity // 2), directions.width):
+            directions.extend(directions.leading(tried))
+            pause()
+        fixed, signs = directions.count, directions.signs(0, probes)
+        allowed = np.append(1e-3, np.full(probes, 1e-3 * A.data.size))
+        allowed *= 1 if probes == _PROBES else 10
+        solved = directions.inverse(np.vstack([b, signs]), allowed, pause, fixed)
+        w, pairs = solved[:1], directions.probes(signs, solved[1:], fixed)
+        left, right = (np.vstack([directions.P.rows[:fixed], rows / probes**0.5]) for rows in pairs)
 
     traces, images = [], []
     for number, of_noise in enumerate(family.of_noise):

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parallel.random import noise
 from .._solvers.state import State
 from .directions import Directions
 
@@ -22,7 +21,6 @@ _MOST_LEADING = 4096
 # root mean square) and of the degrees of freedom.
 _MAP_ERROR, _DOFS_ERROR = 0.03, 0.01
 _LEAST_PROBES, _MOST_PROBES = 32, 256
-_SEED = 10_000
 
 
 @dataclass
@@ -60,12 +58,7 @@ def find_map(
     room = directions.P.capacity
     wanted = room if is_exact else min(room - max(room // 4, 3 * directions.width), _MOST_LEADING)
     while kept.leading < wanted:
-        # S times the last directions continues the Krylov space. New signs join where it ends.
-        rows = (
-            directions.units(kept.leading) if is_exact else directions.SP.rows[-directions.width :]
-        )
-        if not is_exact and (kept.leading > directions.count or not kept.leading):
-            rows = _signs(directions, -kept.leading - directions.width)
+        rows = (directions.units if is_exact else directions.leading)(kept.leading)
         rows = rows[: wanted - kept.leading]
         kept.leading_dofs += directions.extend(rows, exact)
         kept.leading, kept.fixed = kept.leading + len(rows), directions.count
@@ -90,11 +83,10 @@ def find_map(
         pause(f"map of the sd: {kept.probes} probes")
 
     while not is_exact and not kept.mapped:
-        z, P = _signs(directions, kept.probes), directions.P.rows[: kept.fixed]
-        rest = directions.inverse(z, np.full(len(z), 1e-3 * A.data.size), report, kept.fixed)
-        rest -= team.sum(z @ P.T) @ P
-        left = A.adjoint_block(directions.remainder(z, kept.fixed).T)
-        right = directions.prior(A.adjoint_block(rest.T))
+        z = directions.signs(kept.probes, directions.width)
+        solved = directions.inverse(z, np.full(len(z), 1e-3 * A.data.size), report, kept.fixed)
+        left, right = (A.adjoint_block(rows.T) for rows in directions.probes(z, solved, kept.fixed))
+        right = directions.prior(right)
         dofs = team.sum(np.einsum("ij,ij->j", left, right))
         right *= directions.prior(left)
         sums += right.sum(axis=1)
@@ -110,9 +102,3 @@ def find_map(
         kept.mapped = team.any(kept.probes >= (_LEAST_PROBES if good else _MOST_PROBES))
         report()
     return estimate()
-
-
-def _signs(directions: Directions, first: int) -> np.ndarray:
-    """A block of rows of random signs, which depend on their numbers alone."""
-    numbers = range(_SEED + first, _SEED + first + directions.width)
-    return np.array([noise(directions.A.data, number, signs=True) for number in numbers])

@@ -11,7 +11,7 @@ from .uncertainty import Uncertainty, factor_of
 
 # χ² falls outside its stated range by chance in this share of runs, and above it in half of those.
 _CHANCE = 0.01
-# A held-out site is flagged if its misfit exceeds the expected one by this factor, beyond chance.
+# A held-out site is flagged if its noise seems larger than σ by this factor, beyond chance.
 _TOO_FAR = 1.3
 
 
@@ -110,7 +110,9 @@ def _score_sites(
             expected = score["rms_expected"] = float(np.sqrt(noise + found.predictions[name]))
             # A held-out site's offsets are not fitted, so they do not count against it.
             rms = float(misses.std()) if data.offsets is not None else score["rms_after"]
-            if rms > _TOO_FAR * expected * (1 + 2 / own.sum() ** 0.5):
+            # The predictions may all err together, so they are allowed two sd.
+            allowed = noise * (_TOO_FAR * (1 + 2 / own.sum() ** 0.5)) ** 2
+            if rms**2 > allowed + 4 * found.predictions[name]:
                 notes.append(
                     f"The error bars are too small: held-out site {name} is missed by {rms:.3g} "
                     f"(rms), where {expected:.3g} is expected. Raise data.sigma, or set "
