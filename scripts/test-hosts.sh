@@ -45,7 +45,7 @@ SH
 }
 
 cut_link() { ip link set "to-$1" down; }
-mend_link() { ip link set "to-$1" up; }
+mend_link() { ip link set "to-$1" up && ip neighbour flush all && ip -all netns exec ip neighbour flush all >/dev/null; }
 kill_host() { ip netns pids "$1" | xargs -r kill -KILL 2>/dev/null || true; }
 
 # Run a command until it succeeds, for at most $1 seconds.

@@ -6,22 +6,40 @@
 #define INDEX(e) (m.index_bytes == 2 ? (Size)((uint16_t *)m.index)[e] : (Size)((uint32_t *)m.index)[e])
 #define VALUE(e) (m.value_bytes == 4 ? (double)((float *)m.value)[e] : ((double *)m.value)[e])
 
-/* Keeps a loop scalar: the processor's vector gathers are slower than plain loads here. */
-#if defined(__x86_64__)
-#define SCALAR(v) __asm__("" : "+x"(v))
-#else
-#define SCALAR(v)
-#endif
+/* A column is read eight entries at a time, and what lies past its end is masked, which spares a
+ * second loop and its mispredicted branch. So the arrays go on for this many entries past the last. */
+#define SPARE 8
 
 typedef double Four __attribute__((vector_size(32), aligned(8)));
+typedef int64_t Mask __attribute__((vector_size(32)));
+
+#define VALUES(e) ((Four){VALUE(e), VALUE(e + 1), VALUE(e + 2), VALUE(e + 3)})
+#define GATHER(e) ((Four){near[INDEX(e)], near[INDEX(e + 1)], near[INDEX(e + 2)], near[INDEX(e + 3)]})
+#define BEFORE(end, e, four) ((Four)((Mask)(four) & ((Mask){0, 1, 2, 3} < end - (e))))
+#define SCATTER(e, four)                                          \
+    {                                                             \
+        Four terms = four;                                        \
+        for (int q = 0; q < 4; q++) near[INDEX(e + q)] += terms[q]; \
+    }
+
+INLINE void look_ahead(Matrix m, int64_t e)
+{
+    __builtin_prefetch((char *)m.value + (e + 384) * m.value_bytes);
+    __builtin_prefetch((char *)m.index + (e + 384) * m.index_bytes);
+}
 
 INLINE void one_forward(Matrix m, const double *x, Size stride, double *restrict near)
 {
     for (Size column = 0; column < m.columns; column++) {
+        int64_t e = m.starts[column], end = m.starts[column + 1];
         double factor = x[column * stride];
-        int64_t end = m.starts[column + 1];
-#pragma GCC unroll 4
-        for (int64_t e = m.starts[column]; e < end; e++) near[INDEX(e)] += VALUE(e) * factor;
+        if (e == end || factor == 0) continue;
+        for (; look_ahead(m, e), e + 8 < end; e += 8) {
+            SCATTER(e, VALUES(e) * factor);
+            SCATTER(e + 4, VALUES(e + 4) * factor);
+        }
+        SCATTER(e, BEFORE(end, e, VALUES(e) * factor));
+        SCATTER(e + 4, BEFORE(end, e + 4, VALUES(e + 4) * factor));
     }
 }
 
@@ -29,19 +47,14 @@ INLINE void one_adjoint(Matrix m, double *restrict x, Size stride, const double 
 {
     for (Size column = 0; column < m.columns; column++) {
         int64_t e = m.starts[column], end = m.starts[column + 1];
-        double a = 0, b = 0, c = 0, d = 0;
-        for (; e + 4 <= end; e += 4) {
-            a += VALUE(e) * near[INDEX(e)];
-            b += VALUE(e + 1) * near[INDEX(e + 1)];
-            c += VALUE(e + 2) * near[INDEX(e + 2)];
-            d += VALUE(e + 3) * near[INDEX(e + 3)];
-            SCALAR(a);
+        Four a = {0}, b = {0};
+        if (e < end) {
+            for (; look_ahead(m, e), e + 8 < end; e += 8)
+                a += VALUES(e) * GATHER(e), b += VALUES(e + 4) * GATHER(e + 4);
+            a += BEFORE(end, e, VALUES(e) * GATHER(e));
+            a += b + BEFORE(end, e + 4, VALUES(e + 4) * GATHER(e + 4));
         }
-        for (; e < end; e++) {
-            a += VALUE(e) * near[INDEX(e)];
-            SCALAR(a);
-        }
-        x[column * stride] = (a + b) + (c + d);
+        x[column * stride] = (a[0] + a[2]) + (a[1] + a[3]);
     }
 }
 
@@ -57,6 +70,7 @@ INLINE void many_forward(Matrix m, const double *x, Size stride, Size used, Four
         Four factor[4];
         for (int q = 0; q < fours; q++) factor[q] = ((const Four *)row)[q];
         for (; e < end; e++) {
+            look_ahead(m, e);
             Four *target = near + INDEX(e) * fours;
             double value = VALUE(e);
             for (int q = 0; q < fours; q++) target[q] += value * factor[q];
@@ -70,6 +84,7 @@ INLINE void many_adjoint(Matrix m, double *restrict x, Size stride, Size used, c
         int64_t e = m.starts[column], end = m.starts[column + 1];
         Four even[4] = {{0}}, odd[4] = {{0}};
         for (; e + 2 <= end; e += 2) {
+            look_ahead(m, e);
             const Four *a = near + INDEX(e) * fours, *b = near + INDEX(e + 1) * fours;
             double first = VALUE(e), second = VALUE(e + 1);
             for (int q = 0; q < fours; q++) even[q] += first * a[q], odd[q] += second * b[q];

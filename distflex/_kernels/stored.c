@@ -74,6 +74,7 @@ BIND(product)
     PARSE("O&O&O&O&nnO&np", longs, &starts, narrow_index, &index, narrow_value, &value, in, &x, &k,
           &first, out, &near, &width, &forward);
     REQUIRE((starts.count - 1) * k == x.count && index.count == value.count && 0 <= first && first < k);
+    REQUIRE(((int64_t *)starts.data)[starts.count - 1] + SPARE <= index.count);
     REQUIRE(width == 1 || width == 4 || width == 8 || width == 16);
     Matrix matrix = {starts.data, starts.count - 1, index.data, value.data, index.item, value.item};
     product(matrix, (double *)x.data + first, k, MIN(width, k - first), near.data, width, forward);

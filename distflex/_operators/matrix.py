@@ -18,6 +18,7 @@ __all__ = ["Batch", "StoredMatrix"]
 # A pass over the matrix serves one of these numbers of vectors.
 _WIDTHS = (1, 4, 8, 16)
 _SLAB = 2**18
+_SPARE = 8  # zeros past the last entry, which the kernels read
 
 
 class StoredMatrix:
@@ -48,8 +49,10 @@ class StoredMatrix:
             self._exchange, self.seen = Exchange(team, *data.locate(seen)), seen
         self._near_size = data.size if self.seen is None else len(seen)
         count = int(self.starts[-1])
-        self.index = paged(count, np.uint16 if self._near_size <= 2**16 else np.uint32)
-        self.values = paged(count, dtype)
+        index = paged(count + _SPARE, np.uint16 if self._near_size <= 2**16 else np.uint32)
+        values = paged(count + _SPARE, dtype)
+        self._arrays = (self.starts, index, values)
+        self.index, self.values = index[:count], values[:count]
         self._fill(pile)
 
     def _fill(self, pile: Pile) -> None:
@@ -108,8 +111,7 @@ class StoredMatrix:
         return chosen
 
     def _product(self, X: np.ndarray, first: int, near: np.ndarray, forward: bool) -> None:
-        matrix = (self.starts, self.index, self.values)
-        stored.product(*matrix, X, X.shape[1], first, near, near.shape[1], forward)
+        stored.product(*self._arrays, X, X.shape[1], first, near, near.shape[1], forward)
 
 
 def _passes(vectors: int) -> Iterator[tuple[int, int, int]]:

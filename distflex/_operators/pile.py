@@ -41,13 +41,13 @@ class Pile:
 
 
 def paged(count: int, dtype: type) -> np.ndarray:
-    """An array that takes memory a page at a time, as it is written, and returns it when freed.
+    """Zeros that take memory a page at a time, as they are written, and return it when freed.
 
     The allocator's arrays may take huge pages, and may stay with the process once they are freed.
     """
     size = count * np.dtype(dtype).itemsize
     if size < 2**16:
-        return np.empty(count, dtype)
+        return np.zeros(count, dtype)
     try:
         memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     except OSError:
