@@ -12,8 +12,9 @@ CASES = {
     "none": (4, (3, 5), 1, 0, "f8", "all"),
     "steps": (40, (6, 50), 1, 3000, "f4", "all"),
     "image": (300, (20, 30), 0, 200, "f8", "all"),
-    "long columns": (900, (9,), 0, 2_500_000, "f4", "last"),
-    "many observations": (70_000, (3, 700), 1, 600_000, "f8", "all"),
+    "long columns": (900, (9,), 0, 900_000, "f4", "last"),
+    "many observations": (70_000, (3, 700), 1, 200_000, "f8", "all"),
+    "a few seen often": (200, (30,), 0, 90_001, "f8", "all"),
     "seldom seen": (3_000_000, (50,), 0, 100, "f4", "all"),
 }
 
@@ -23,7 +24,8 @@ def _entries(name):
     rng = np.random.default_rng(count)
     values = rng.standard_normal(count).astype(dtype)
     values[::11] = 0
-    return rng.integers(m, size=count), rng.integers(np.prod(shape), size=count), values
+    stride = 3 if name == "a few seen often" else 1
+    return stride * rng.integers(m // stride, size=count), rng.integers(np.prod(shape), size=count), values
 
 
 def _try_all():

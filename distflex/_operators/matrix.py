@@ -63,8 +63,13 @@ class StoredMatrix:
         per_slab = _SLAB * self.unknowns.local_size // max(len(self.values), 1)
         shift = min(8, max(per_slab.bit_length() - 1, 0))
         ends, offsets = self.starts[:: 2**shift].copy(), paged(len(self.values), np.uint8)
+        numbers = None
+        if self.seen is not None and 64 * self.data.size < len(self.values):
+            numbers = np.zeros(self.data.size, np.int64)
+            numbers[self.seen] = np.arange(len(self.seen))
         for rows, places, values in pile.drain():
-            rows = rows if self.seen is None else np.searchsorted(self.seen, rows)
+            if self.seen is not None:
+                rows = np.searchsorted(self.seen, rows) if numbers is None else numbers[rows]
             stored.append(rows, places, values, shift, ends, self.index, self.values, offsets)
         stored.sort_slabs(self.starts, self.index, self.values, offsets, shift)
 

@@ -28,7 +28,7 @@ class Pile:
         code = code[: stored.pack(_long(rows), _long(columns), code)]
         header = np.array([len(values), values.itemsize], np.int64)
         parts = [header.view(np.uint8), values.view(np.uint8), code]
-        self.packs.append(np.concatenate(parts, out=paged(sum(map(len, parts)), np.uint8)))
+        self.packs.append(np.concatenate(parts, out=paged(sum(map(len, parts)), np.uint8, True)))
 
     def drain(self) -> Iterator[Batch]:
         """The batches in order. Each gives up its memory once the next is asked for."""
@@ -40,16 +40,18 @@ class Pile:
             yield rows, columns, pack[_HEADER : _HEADER + count * item].view(f"f{item}")
 
 
-def paged(count: int, dtype: type) -> np.ndarray:
+def paged(count: int, dtype: type, at_once: bool = False) -> np.ndarray:
     """Zeros that take memory a page at a time, as they are written, and return it when freed.
 
     The allocator's arrays may take huge pages, and may stay with the process once they are freed.
+    To take all pages `at_once` is faster, for an array that is about to be filled.
     """
     size = count * np.dtype(dtype).itemsize
     if size < 2**16:
         return np.zeros(count, dtype)
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | at_once * getattr(mmap, "MAP_POPULATE", 0)
     try:
-        memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        memory = mmap.mmap(-1, size, flags=flags)
     except OSError:
         raise MemoryError(f"Unable to allocate {size:,} bytes for the matrix") from None
     return np.frombuffer(memory, dtype)

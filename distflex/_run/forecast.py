@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 from .._inputs.inputs import Survey
 from .._parallel.memory import peak_bytes
+from .._posterior.directions import block_width, capacity
+from .._report.uncertainty import wants_map
 from .._solvers.krylov.data_space import DataSpace
 from .._solvers.problem import Settings
+from .._solvers.working_set.space import LARGEST
 
 # The interpreter with its libraries, and room for buffers of a fixed size.
 _BASE = peak_bytes() + 40e6
@@ -25,6 +28,8 @@ def kept_vectors(
 ) -> tuple[int, int]:
     """The solution-sized and data-sized vectors in a method's state, at most."""
     method = settings.method
+    if settings.name == "bounded-cg":
+        return 6, 1
     if method.process == "gradient":
         smooth = 0 if settings.alpha is None else 2 * max(4, settings.max_basis)
         return 7 + (settings.lam == "threshold"), 4 + smooth
@@ -35,6 +40,19 @@ def kept_vectors(
         return (1 + covariance) * (k + method.normal) + 1, k + 1
     directions = (1 + covariance) * (k + method.normal) if method.process == "golub-kahan" else 0
     return directions + k + 2 + (method.restart in ("refine", "reweight")), k + 1
+
+
+def _error_bar_vectors(inputs: Survey) -> tuple[int, int]:
+    """The solution-sized and data-sized vectors that totals, a map or a fit add, at most."""
+    m, n = inputs.plan.data.size, inputs.plan.unknowns.size
+    is_wide = wants_map(inputs) or bool(inputs.fitted_keys)
+    sums = 0 if inputs.regions is None else len(inputs.regions.names)
+    if not (is_wide or sums):
+        return 0, 0
+    width = block_width(n) if is_wide else min(block_width(n), sums)
+    # A sum seldom needs more than a hundred directions.
+    directions = capacity(m, n) if is_wide else min(capacity(m, n), 100 * sums)
+    return 4 * width + 3 * is_wide, 2 * directions + 3 * max(width, sums)
 
 
 def forecast(inputs: Survey, ranks: int) -> Forecast:
@@ -50,9 +68,17 @@ def forecast(inputs: Survey, ranks: int) -> Forecast:
     held = inputs.has_truth + (inputs.guess is not None) + 2 * smooth.has_mean
     held += {"none": 0, "time": 0}.get(sparse.grouping, 5)
     passing = 3 if smooth.space or smooth.time else 1 + bool(sparse.wavelet or sparse.persistence)
+    sides = [f"{part}.{side}" for part in ("smooth", "sparse") for side in ("lower", "upper")]
+    held += sum(inputs.job[key] is not None for key in sides)
+    if smooth.bounds is not None or sparse.total_variation:
+        passing += 5
     kept, kept_data = vectors(settings.max_iterations)
-    solving = (kept + held + 1 + passing) * vector + (kept_data + 4) * data_vector
+    bars, bars_data = _error_bar_vectors(inputs)
+    solving = (kept + held + 1 + max(passing, bars)) * vector
+    solving += (kept_data + 4 + bars_data) * data_vector
     solving += plan.stored_bytes / ranks + smooth.covariance_bytes(ranks) + plan.work_bytes
+    if settings.method.exact:
+        solving += 32 * min(LARGEST, n, 2 * m) ** 2
     peak = _BASE + max(solving, plan.loading_bytes / ranks + held * vector)
     (more, more_data), (less, less_data) = vectors(2), vectors(1)
     growth = (more - less) * vector + (more_data - less_data) * data_vector
