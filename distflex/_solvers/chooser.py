@@ -39,9 +39,9 @@ class Chooser:
                 "check it, the background and the model. To insist on it, set solver.eta."
             ]
         return [
-            "No data.sigma was given, and least squares would have amplified the noise. The data "
-            f"show a sigma of about {shown:.3g}, and the solution is damped to that level. Set "
-            "data.sigma if you know it, or solver.stop_early = false for plain least squares."
+            "No data.sigma was given, and the run had begun to amplify the noise. The data show "
+            f"a sigma of about {shown:.3g}, and the solution is damped to that level. Set "
+            "data.sigma if you know it, or solver.stop_early = false to go on undamped."
         ]
 
     def evidence(self, previous: float) -> Evidence:
@@ -50,9 +50,9 @@ class Chooser:
     def choose(self, problem: Projected, given: object, evidence: Evidence) -> float:
         """The parameter: zero for None, the number given, or the choice of the rule named.
 
-        A method with no penalty that has run into the noise is damped back to the noise level.
+        A run that has met the noise with no rule, or with GCV, is damped back to the noise level.
         """
-        if given is None and self.is_overruled:
+        if given in (None, "gcv", "wgcv") and self.is_overruled:
             given = "discrepancy"
         if not isinstance(given, str):
             value = given if isinstance(given, float) else 0.0

@@ -84,7 +84,8 @@ def default_rules(method: Method, rule: str | None, noise_known: bool) -> tuple[
 
 
 def proposed_stop(space: Space) -> Stop | None:
-    if space.method.penalty == "none" and space.chooser.is_overruled and _discrepancy(space):
+    is_damped = space.method.penalty == "none" or not space.problem.noise_known
+    if is_damped and space.chooser.is_overruled and _discrepancy(space):
         return Stop.DISCREPANCY
     if space.exhausted:
         return Stop.BREAKDOWN

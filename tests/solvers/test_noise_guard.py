@@ -30,6 +30,13 @@ def test_without_sigma_the_answer_is_about_that_with_it(size, width, noise, meth
     assert alone.summary["chi2"] == pytest.approx(np.mean((b - A @ alone.solution) ** 2))
 
 
+def test_a_projected_gcv_that_fits_the_noise_gives_way():
+    A, b, x, _ = dense.blurred_signal(100, 25, 0.01)
+    plain = solve(A, b, method="hybrid-lsmr", solver={"eta": 1.01})
+    assert distance(plain.solution, x) > 10
+    assert distance(solve(A, b, method="hybrid-lsmr").solution, x) < 0.4
+
+
 def test_fewer_observations_a_start_missing_data_and_other_units():
     A, b, x, _ = dense.blurred_signal(240, 6, 0.03)
     A, b = A[::2], b[::2]
@@ -63,7 +70,7 @@ def test_exact_and_well_posed_systems_get_least_squares(seed):
 
 def test_noise_too_strong_to_tell_from_exact_data_is_at_least_noted():
     A, b, *_ = dense.blurred_signal(100, 3, 0.6)
-    assert "not regularised" in said(solve(A, b))
+    assert "would amplify" in said(solve(A, b))
 
 
 @pytest.mark.parametrize("factor", [0.85, 0.2])
@@ -78,6 +85,14 @@ def test_a_sigma_that_is_too_small_is_overruled(method, factor):
     assert float(re.search(r"about (\S+) times", said(low))[1]) == pytest.approx(
         1 / factor, rel=0.1
     )
+
+
+def test_with_many_observations_a_few_percent_are_too_small():
+    A, _, x, _ = dense.blurred_signal(60, 4, 0)
+    A = np.repeat(A, 50, axis=0)
+    b = A @ x + 0.05 * np.random.default_rng(0).standard_normal(len(A))
+    sigma = np.sqrt(np.mean((b - A @ x) ** 2))
+    assert distance(solve(A, b, sigma=0.96 * sigma).solution, x) < 0.2
 
 
 def test_a_given_eta_is_obeyed():

@@ -38,12 +38,13 @@ class GuardedSpace(Space):
         super().__init__(problem, settings)
         self.reviews = self.state.keep(Reviews())
         self._is_penalised = self.method.penalty != "none"
-        if self._is_penalised or problem.noise_known:
-            by_noise = settings.rule in ("discrepancy", "secant")
-            by_noise |= not self._is_penalised and "discrepancy" in settings.stop_rules
+        if not self._is_penalised:
+            at_risk = "discrepancy" in settings.stop_rules or not problem.noise_known
+        elif problem.noise_known:
+            at_risk = settings.rule in ("discrepancy", "secant")
         else:
-            by_noise = True
-        self._is_watched = by_noise and settings.guarded and bool(settings.stop_rules)
+            at_risk = settings.rule in ("gcv", "wgcv") and not self.method.takes_sparse
+        self._is_watched = at_risk and settings.guarded and bool(settings.stop_rules)
 
     def next_cycle(self, agreed: Mapping[str, float]) -> None:
         """Restart, if the method does."""
@@ -80,9 +81,8 @@ class GuardedSpace(Space):
         if self.chooser.is_overruled or not self.reviews.noise_suspected:
             return self.chooser.notes(self.problem.noise_known)
         return [
-            "This solution is not regularised, and the data look like noise with a sigma of about "
-            f"{self.reviews.noise_suspected:.3g}, which it amplifies. Unless they are exact, set "
-            "data.sigma."
+            f"The data look like noise with a sigma of about {self.reviews.noise_suspected:.3g}, "
+            "which this solution would amplify. Unless they are exact, set data.sigma."
         ]
 
     def _is_suspect(self) -> bool:
@@ -109,6 +109,9 @@ class GuardedSpace(Space):
         # Exact data can be white from the first mode on, so only a floor far below them counts.
         share = floor.sigma * root / length
         amplified = floor.growth >= (1.5 if floor.modes >= 6 else 100)
+        if self._is_penalised and not problem.noise_known:
+            # GCV on the projected problem has failed only if it fits more than the true GCV.
+            amplified = amplified and self.state.residual < floor.misfit
         adopt = amplified and share <= 0.35
         if problem.noise_known:
             too_small = floor.sigma > _MARGIN * eta * np.exp(2 * floor.spread)
@@ -131,7 +134,7 @@ class GuardedSpace(Space):
             bound, floor = self.team.broadcast(
                 find_floor(signal, white, data.size - problem.observations)
             )
-            if problem.noise_known and bound <= _MARGIN * self.settings.eta:
+            if problem.noise_known and bound <= self.settings.eta:
                 return None
         return floor
 
