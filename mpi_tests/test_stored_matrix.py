@@ -25,7 +25,11 @@ def _entries(name):
     values = rng.standard_normal(count).astype(dtype)
     values[::11] = 0
     stride = 3 if name == "a few seen often" else 1
-    return stride * rng.integers(m // stride, size=count), rng.integers(np.prod(shape), size=count), values
+    return (
+        stride * rng.integers(m // stride, size=count),
+        rng.integers(np.prod(shape), size=count),
+        values,
+    )
 
 
 def _try_all():

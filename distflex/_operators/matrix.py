@@ -48,6 +48,8 @@ class StoredMatrix:
         if team.sum([len(seen)])[0] < 0.75 * team.size * data.size:
             self._exchange, self.seen = Exchange(team, *data.locate(seen)), seen
         self._near_size = data.size if self.seen is None else len(seen)
+        if team.any(self._near_size > 2**32):
+            raise MemoryError("one rank's columns reach over 2³² observations")
         count = int(self.starts[-1])
         index = paged(count + _SPARE, np.uint16 if self._near_size <= 2**16 else np.uint32)
         values = paged(count + _SPARE, dtype)

@@ -1,0 +1,82 @@
+"""Index arithmetic past 2³¹ and 2³², against Python's own integers. Nothing that large is made."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from distflex._io import shards
+from distflex._kernels import kernels, stored
+from distflex._operators.distribute import plan_matrix
+from distflex._operators.pile import Pile, paged
+from distflex._parallel.layout import Layout
+from distflex._parallel.random import noise
+from distflex._parallel.team import Team
+
+RANKS = 2**20
+
+
+def last_rank(shape, axis):
+    return Layout.even(SimpleNamespace(rank=RANKS - 1, size=RANKS), shape, axis)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axis"), [((7 * 2**31 + 5,), 0), ((3000, 5_000_011), 1), ((3_000_017, 4099), 0)]
+)
+def test_a_share_knows_its_indices_and_their_owner(shape, axis):
+    layout = last_rank(shape, axis)
+    first, length = (RANKS - 1) * shape[axis] // RANKS, shape[axis]
+    outer, inner = (shape[0], 1) if axis else (1, layout.size // length)
+    expected = [
+        (step * length + at) * inner + i
+        for step in range(outer)
+        for at in range(first, length)
+        for i in range(inner)
+    ]
+    assert layout.indices().tolist() == expected and expected[-1] == layout.size - 1 > 2**33
+    owners, places = layout.locate(np.array(expected)[::-1])
+    assert set(owners) == {RANKS - 1} and places[::-1].tolist() == list(range(len(expected)))
+    assert layout.locate(np.array([expected[0] - 1]))[0] == [RANKS - 2]
+    assert len(np.unique(noise(layout, seed=1))) == len(expected)
+
+    rows = np.ones((2, outer, length - first, inner))
+    start = shards.zlib.crc32(b"V") << 28
+    keys = np.array([start + j * layout.size + index for j in range(2) for index in expected])
+    keyed = kernels.checksum(rows.ravel(), keys, 0, 0, 0)
+    assert shards._checksum("V", rows, layout, first) % 2**64 == keyed
+
+
+def test_entries_keep_their_positions_in_a_pile():
+    rows, columns = np.array([2**33, 0, 2**31, 7]), np.array([5, 2**62, 0, 2**32 + 1])
+    (pile := Pile()).add(rows, columns, np.ones(4))
+    ((found_rows, found_columns, _),) = pile.drain()
+    assert (found_rows == rows).all() and (found_columns == columns).all()
+
+
+def test_a_plan_tells_entries_at_large_indices_apart():
+    team, shape = Team(MPI.COMM_SELF), (3, 2**33)
+    team.is_planning = True
+    rows, indices = np.array([2**32 + 1, 1]), np.array([3 * 2**33 - 1, 2**33 + 2**31])
+
+    def checksum(shift):
+        batch = (rows, indices - shift, np.ones(2))
+        return plan_matrix(team, lambda: iter([batch]), 2**33, shape, 1, lambda: None).checksum
+
+    assert len({checksum(shift) for shift in (0, 2**31, 2**32)}) == 3
+    stored.count_bins(indices, 2**33, counts := np.zeros(8, np.int64))
+    assert counts.tolist() == [0, 0, 1, 0, 0, 0, 0, 1]
+
+
+@pytest.mark.parametrize("width", [1, 8])
+def test_a_product_reaches_entries_past_the_first_2_to_the_31(width):
+    first = 2**31 + 3
+    try:
+        index, values = paged(first + 20, np.uint16), paged(first + 20, np.float32)
+    except MemoryError:
+        pytest.skip("this machine will not reserve 13 GB")
+    index[first : first + 3], values[first : first + 3] = (0, 1, 1), (2, 3, 5)
+    matrix, x = (first + np.array([0, 2, 3]), index, values), np.ones((2, width))
+    stored.product(*matrix, x, width, 0, near := np.zeros((2, width)), width, True)
+    stored.product(*matrix, x, width, 0, near, width, False)
+    assert (near == [[2], [8]]).all() and (x == [[28], [40]]).all()
