@@ -66,8 +66,9 @@ class Drawn:
 
     def log_likelihood(self, values):
         Q, R = self.covariances(values)
-        S = self.A @ Q @ self.A.T + R
-        return -(np.linalg.slogdet(S)[1] + self.b @ np.linalg.solve(S, self.b)) / 2
+        variances, axes = np.linalg.eigh(self.A @ Q @ self.A.T + R)
+        variances = np.maximum(variances, 1e-14 * variances[-1])
+        return -np.sum(np.log(variances) + (self.b @ axes) ** 2 / variances) / 2
 
     def keys(self):
         given = {"model.matrix": self.A, "grid.cells": self.cells, "data.values": self.b}
