@@ -148,7 +148,10 @@ def _bounded(job: Job, settings: Settings) -> Settings:
             "give the prior's sd as smooth.sigma."
         )
     cap, rules = job.get("solver.max_iterations", 50_000), ("solution",) * bool(settings.stop_rules)
-    return replace(settings, name=BOUNDED, max_iterations=cap, stop_rules=rules)
+    tolerance = job.get("solver.tolerance", 1e-5)
+    return replace(
+        settings, name=BOUNDED, max_iterations=cap, stop_rules=rules, tolerance=tolerance
+    )
 
 
 def _check_fit(job: Job, settings: Settings) -> None:

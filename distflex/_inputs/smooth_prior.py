@@ -1,5 +1,6 @@
 """The [smooth] table, as a mean, a covariance and bounds."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -18,8 +19,8 @@ from .fields import Share
 from .fluxes import FluxReader, sectors_of, unstated
 from .kernels import kernel_identity, read_kernel, step_hours
 
-# Below this many cells, a stored matrix is as good as transforms along the rows of the lattice.
-_FEW_CELLS = 2000
+# Transforming one cell of a lattice takes about as long as reading this much of a stored matrix.
+_TRANSFORM_BYTES = 8000
 
 
 class SmoothPrior:
@@ -143,11 +144,13 @@ class SmoothPrior:
 
     def _zonal_bytes(self, kernel: Kernel) -> float:
         """Over all ranks; 0 where transforms along the rows do not apply, or do not pay."""
-        found = self._grid.on_lattice if self._layout.length > _FEW_CELLS else None
+        found = self._grid.on_lattice
         if found is None or found[0].lon.step is None:
             return 0.0
         needed = zonal_bytes(*found[0].shape)
-        return needed if 2 * needed < space_bytes(self._points(), kernel, 1, 1) else 0.0
+        # A product's time goes with the bytes that it reads, and the transforms add to that.
+        cost = 2 * needed + _TRANSFORM_BYTES * math.prod(found[0].shape)
+        return needed if cost < space_bytes(self._points(), kernel, 1, 1) else 0.0
 
     def _points(self) -> np.ndarray:
         assert self._grid.cells is not None

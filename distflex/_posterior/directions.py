@@ -82,8 +82,7 @@ class Directions:
     def extend(self, rows: np.ndarray, squares: np.ndarray | None = None) -> float:
         """Add what is new in at most `width` rows. With the new directions p, this adds Σ(CAᵀp)²
         to `squares`, and returns Σ pᵀ(S − I)p."""
-        team, first = self.team, self.count
-        rows = self.remainder(rows[: self.P.capacity - first])
+        team, rows = self.team, self.remainder(rows[: self.P.capacity - self.count])
         # Eigenvectors are not unique, so every rank uses those of the first.
         frame = team.broadcast(gram_inverse(team.sum(rows @ rows.T))[0])
         if not frame.size:
@@ -91,16 +90,23 @@ class Directions:
         rows = self.remainder(frame.T @ rows)
         spread = self.prior(self.A.adjoint_block(rows.T))
         images = self.A.forward_block(spread).T
+        frame, gained = self.take(rows, images)
+        if squares is not None:
+            spread = spread @ frame
+            squares += np.einsum("ij,ij->i", spread, spread)
+        return gained
+
+    def take(self, rows: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, float]:
+        """Add orthonormal rows that are conjugate to the directions, given their products with
+        S − I. Returns how they were mixed, and Σ pᵀ(S − I)p."""
+        team, first = self.team, self.count
         sums = team.sums(plain=rows @ rows.T, signal=rows @ images.T)
         signal = (sums["signal"] + sums["signal"].T) / 2
         values, vectors = np.linalg.eigh(sums["plain"] + signal)
         frame = team.broadcast(vectors / np.sqrt(np.maximum(values, 1e-3)))
         self.keep(first + len(frame))
         self.P.rows[first:], self.SP.rows[first:] = frame.T @ rows, frame.T @ (rows + images)
-        if squares is not None:
-            spread = spread @ frame
-            squares += np.einsum("ij,ij->i", spread, spread)
-        return float(np.sum(frame * (signal @ frame)))
+        return frame, float(np.sum(frame * (signal @ frame)))
 
     def complete(self, pause: Callable[[], None]) -> None:
         for first in range(0, self.A.data.size, self.width):

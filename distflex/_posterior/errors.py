@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._solvers.krylov.data_space import DataSpace
 from .._solvers.space import Space
 from .directions import Directions
 from .maps import Map, Probing, find_map
@@ -41,8 +42,22 @@ def find_errors(
     directions = Directions(space.A, prior, state)
     variances = prior.variances() if with_map else None
     found = None if variances is None else find_map(directions, variances, state, pause)
+    if found is None and not directions.count and isinstance(space, DataSpace):
+        _start_from_solve(directions, space)
     prior_sd = None if variances is None else np.sqrt(variances)
     return Errors(find_variances(directions, sums, state, pause), found, prior_sd)
+
+
+def _start_from_solve(directions: Directions, space: DataSpace) -> None:
+    """The solve's own basis costs no product, since AQAᵀU = UBLᵀ for its bidiagonal matrix B with
+    the square part L. Rounding spoils that relation when the data outweigh the prior too far."""
+    B, alpha = space.B, space.state.alpha
+    k = min(int(np.count_nonzero(B.main)), directions.P.capacity // 2, space.U.count - 1, 500)
+    if k < 1 or not space.team.broadcast(bool(B.main.max() ** 2 < 1e7 * alpha)):
+        return
+    bidiagonal = np.eye(k + 1, k) * B.main[:k] + np.eye(k + 1, k, -1) * B.below[:k]
+    U = space.U.rows[: k + 1]
+    directions.take(U[:k], bidiagonal[:k] @ bidiagonal.T @ U / alpha)
 
 
 # The last is what format 1 began with.

@@ -14,9 +14,9 @@ import numpy as np
 from .._solvers.state import State, empty
 from .directions import Directions
 
-# Bounds on a variance's relative error. The second gives an sd to 1%, and applies once a problem
-# has needed more than _CHEAP directions.
-_TIGHT, _LOOSE, _CHEAP = 1e-4, 0.0197, 256
+# Bounds on a variance's relative error. The second gives an sd to 1%, and applies once the
+# directions times the unknowns exceed _CHEAP, which is about a second's work.
+_TIGHT, _LOOSE, _CHEAP = 1e-4, 0.0197, 2e7
 # The sums are solved for in groups of this many, after those whose covariances are wanted.
 _GROUP = 96
 
@@ -95,7 +95,7 @@ def _solve_group(
         return np.maximum(prior - team.sum(np.einsum("ij,ij->i", w, a + r)), 1e-14 * prior)
 
     def allowed() -> np.ndarray:
-        is_cheap = directions.count < _CHEAP or directions.A.data.size <= 2 * _CHEAP
+        is_cheap = directions.count * directions.A.unknowns.size < _CHEAP
         return (_TIGHT if is_cheap else _LOOSE) * variances()
 
     found.worst_excess = max(found.worst_excess, directions.solve(w, r, allowed, pause))
