@@ -125,8 +125,7 @@ def solve(
     Raises `InputError` for a bad argument, and any other exception on every rank alike.
     """
     began = time.monotonic()
-    is_table = isinstance(A, Mapping) and not hasattr(A, "shape")  # SciPy's dok_array is a dict.
-    model = dict(A) if is_table else {"matrix": A}
+    model = dict(A) if _is_table(A) else {"matrix": A}
     A = model.get("matrix")
     is_petsc = isinstance(A, PETSc.Mat)
     if comm is None:
@@ -223,10 +222,17 @@ def _communicator(comm: Any) -> Any:
     )
 
 
+def _is_table(value: Any) -> bool:
+    """SciPy's dok_array is a dictionary too."""
+    return isinstance(value, Mapping) and not hasattr(value, "tocoo")
+
+
 def _adopt(value: Any, team: Team) -> Any:
     """Distributed vectors become fields, wherever they are in the arguments."""
-    if isinstance(value, Mapping) and not hasattr(value, "shape"):
+    if _is_table(value):
         return {key: _adopt(item, team) for key, item in value.items()}
+    if isinstance(value, Mapping):
+        return value.tocoo()  # type: ignore[attr-defined]
     if is_from_pylops_mpi(value) and not hasattr(value, "matvec"):
         if getattr(value, "axis", 0):
             value = value.redistribute(axis=0)

@@ -32,10 +32,15 @@ def is_convex(problem: Problem) -> bool:
 
 
 def measure_gap(
-    convex: Convex, state: State, x: np.ndarray, pull: np.ndarray, smooth: SmoothTerms | None
+    convex: Convex,
+    state: State,
+    lam: float,
+    x: np.ndarray,
+    pull: np.ndarray,
+    smooth: SmoothTerms | None,
 ) -> tuple[float, float]:
     """The gap relative to the objective, and the highest score. Both are the same on all ranks."""
-    lam, squared, team = state.lam, state.residual**2, convex.team
+    squared, team = state.residual**2, convex.team
     worst = team.peak(convex.scores(x, pull, lam))
     gap, value, s = convex.gap(x, pull, lam, squared, worst)
     objective = squared / 2 + lam * value

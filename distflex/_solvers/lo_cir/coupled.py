@@ -7,14 +7,17 @@ An entry beyond its bound is pulled back by a spring, so stiff that the stronges
 by τ. As τ vanishes, so does the excess.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._penalties.penalty import Penalty
 from ..problem import Problem
 
 _STEPS = 3
+_LENGTHS = np.array([1, 0.8, 0.6, *0.4 ** np.arange(1, 9), 0])
 # A constant image has no variation. A trace of ridge keeps it in the projected problem's span.
-_RIDGE = 1e-11
+_RIDGE = 1e-9
 
 
 class Coupled:
@@ -68,14 +71,14 @@ class Coupled:
         pushed = x + np.sign(pull) * 1e-3 * self._team.peak(x)
         return problem.analysis(pull * (bounds.clip(pushed) == pushed))
 
-    def local_gram(self, rows: np.ndarray) -> np.ndarray:
-        """This rank's part of the penalty's majorant on the rows."""
+    def local_gram(self, rows: np.ndarray, scale: float) -> np.ndarray:
+        """This rank's part of the penalty's majorant on the rows. `scale` is max|x|."""
         if self._differences is None:
             return (rows * self._weights) @ rows.T
         fields, root = np.array([self._differences.apply(row) for row in rows]), self._weights**0.5
         fields *= root
         fields = fields.reshape(len(rows), fields[0].size)
-        return fields @ fields.T + _RIDGE * (rows * self._weights) @ rows.T
+        return fields @ fields.T + _RIDGE * self._penalty.typical_weight(scale) * (rows @ rows.T)
 
     def local_springs(self, rows: np.ndarray, at: np.ndarray) -> np.ndarray:
         """The bounds as more data, for the entries of `at` that are beyond them: this rank's part
@@ -88,6 +91,27 @@ class Coupled:
         images = [problem.synthesis(row)[beyond] for row in rows]
         stacked = np.array([*images, held[beyond] - images[-1]])
         return self._spring * (stacked @ stacked.T)
+
+    def shorten(
+        self,
+        rows: np.ndarray,
+        start: np.ndarray,
+        y: np.ndarray,
+        smooth: Callable[[np.ndarray], float],
+    ) -> np.ndarray:
+        """The best coefficients on the way from `start` to y. Entries meet their bounds on the way,
+        which the solve for y did not foresee. `smooth` is the rest of the objective's majorant."""
+        problem, bounds = self._problem, self._penalty.bounds
+        if bounds is None:
+            return y
+        first, last = (problem.synthesis(ends @ rows + rows[-1]) for ends in (start, y))
+        places = np.flatnonzero((bounds.clip(first) != first) | (bounds.clip(last) != last))
+        first, step, (lower, upper) = first[places], (last - first)[places], bounds.at(places)
+        points = (first + length * step for length in _LENGTHS)
+        excess = self._team.sum([np.sum((at - np.clip(at, lower, upper)) ** 2) for at in points])
+        tried = start + _LENGTHS[:, None] * (y - start)
+        values = self._team.max(self._spring * excess / 2 + [smooth(each) for each in tried])
+        return tried[values.argmin()]
 
     def _curved(self, x: np.ndarray) -> np.ndarray:
         if self._differences is None:

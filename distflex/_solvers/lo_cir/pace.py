@@ -141,7 +141,9 @@ class NoiseLevel(Pacer):
     a trial. If the misfit hardly follows, the earlier misfit is taken as the noise level.
     """
 
-    QUIET, TRIAL, FLAT = 0.9, 0.33, 0.87
+    QUIET, TRIAL, FLAT = 0.9, 0.33, 0.8
+    # From this pull down, λ falls slowly, so that the iterate keeps up and can be judged.
+    WARY, WARY_RATE = 1.6, 0.9
     # By then, some of the noise has been fitted already.
     MARGIN = 1.06
 
@@ -159,10 +161,9 @@ class NoiseLevel(Pacer):
         is_open = iterate.settings.guarded and not iterate.chooser.is_overruled
         if not is_open or state.residual <= (1 + 1e-6) * self.target:
             return {"quiet": 0.0, "tried": 0.0, "falling": 0.0}
-        noise = state.residual / iterate.problem.observations**0.5
         misfits = state.history["residual_norm"][-WINDOW:]
         return {
-            "quiet": not doubt.doubted_lambda and 0 < iterate.measures.pull < self.QUIET * noise,
+            "quiet": not doubt.doubted_lambda and self._is_below(self.QUIET),
             "tried": doubt.doubt_held >= WINDOW and min(misfits) > 0.997 * max(misfits),
             "falling": state.residual < self.FLAT * doubt.doubted_residual,
         }
@@ -175,13 +176,19 @@ class NoiseLevel(Pacer):
             doubt.doubted_lambda, doubt.doubted_residual, doubt.doubt_held = 0.0, 0.0, 0
         elif agreed["tried"]:
             self.iterate.chooser.fallback.fallback_target = self.MARGIN * doubt.doubted_residual
-        doubt.doubt_held += 0 < state.lam <= 1.001 * self.TRIAL * doubt.doubted_lambda
+        doubt.doubt_held += bool(0 < state.lam <= 1.001 * self.TRIAL * doubt.doubted_lambda)
 
     def trusted_lambda(self) -> float:
         return max(self.state.lam, 2 * self.doubt.doubted_lambda)
 
     def braking(self) -> float:
-        return min(1.0, self.target / (self.state.residual or 1.0))
+        is_wary = self.iterate.settings.guarded and self._is_below(self.WARY)
+        return min(1.0, max(self.target / (self.state.residual or 1.0), is_wary * self.WARY_RATE))
+
+    def _is_below(self, multiple: float) -> bool:
+        """Whether the strongest pull is under this multiple of what noise typically exerts."""
+        noise = self.state.residual / self.iterate.problem.observations**0.5
+        return 0 < self.iterate.measures.pull < multiple * noise
 
     def choose(self, form: Diagonal) -> float:
         level, evidence = self.pace.level, self.iterate.chooser.evidence(self.state.lam)

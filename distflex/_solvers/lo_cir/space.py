@@ -109,18 +109,25 @@ class LocalSpace(Space):
                 misfit = partial(residual_norm, images)
             self.pacer.prepare(sums["pacer"])
 
-        def solve(majorant: Mapping[str, np.ndarray]) -> np.ndarray:
+        def solve(majorant: Mapping[str, np.ndarray], start: np.ndarray) -> np.ndarray:
             with team.clock("projected"):
                 gram, both = majorant["gram"], images + majorant.get("springs", 0.0)
                 fit = (both[:3, :3], both[3, :3], both[3, 3])
                 form = Diagonal.of_grams(*fit, gram, gram[2], self.problem.observations)
                 form.misfit = misfit
                 state.lam = self.pacer.choose(form)
-                return form.solve(state.lam)
+                y = form.solve(state.lam)
+            if self.coupled is None:
+                return y
+            hessian, pull = images[:3, :3] + state.lam * gram, images[3, :3] - state.lam * gram[2]
+            return self.coupled.shorten(
+                self.Z.rows, start, y, lambda y: y @ (hessian @ y / 2 - pull)
+            )
 
-        trial = self.Z.combine(solve(sums) + _X, self._trial)
+        first = solve(sums, np.zeros(3))
+        trial = self.Z.combine(first + _X, self._trial)
         self._weigh(trial, state.tau)
-        return solve(team.sums(**self._local_majorant(trial)))
+        return solve(team.sums(**self._local_majorant(trial)), first)
 
     def update(self, y: np.ndarray) -> None:
         state, (image, moved_image, fitted, r) = self.state, self.AZ.rows
@@ -182,13 +189,15 @@ class LocalSpace(Space):
         found: dict[str, Any] = {"nonzeros": int(self.team.sum([np.count_nonzero(x)])[0])}
         if not is_convex(self.problem) or self.settings.lam == "threshold":
             return found
+        # A run that was cut short may not have come down to a given λ yet.
+        lam = self.settings.lam if isinstance(self.settings.lam, float) else state.lam
         if state.stop in (Stop.PRIOR, Stop.BREAKDOWN) and not state.iteration:
             found["duality_gap"] = 0.0
-        elif state.lam > 0 and not self.team.any(np.any(x != self.x)):
+        elif lam > 0 and not self.team.any(np.any(x != self.x)):
             with self.uncounted():
                 terms = self.measure_pull(pull := self.A.unknowns.zeros())
             convex = Convex(self.penalty, self.team)
-            found["duality_gap"] = measure_gap(convex, state, x, pull, terms)[0]
+            found["duality_gap"] = measure_gap(convex, state, lam, x, pull, terms)[0]
         return found
 
     def notes(self) -> list[str]:
@@ -252,7 +261,10 @@ class LocalSpace(Space):
         if self.coupled is None:
             return {"gram": self.Z.local_gram(self.weights)}
         springs = self.coupled.local_springs(self.Z.rows, at)
-        return {"gram": self.coupled.local_gram(self.Z.rows), "springs": springs}
+        return {
+            "gram": self.coupled.local_gram(self.Z.rows, self.state.scale or 1.0),
+            "springs": springs,
+        }
 
     def _weigh(self, x: np.ndarray, tau: float) -> float:
         return self.penalty.weigh(x, tau, self.weights, self.pacer.omega, self.pacer.pace.relief)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..chooser import Chooser
+from ..lo_cir.curvature import probed_curvature
 from ..problem import Problem, Settings
 from ..state import State, empty
 
@@ -31,7 +32,12 @@ class Trail:
 
 
 class Search:
-    def __init__(self, problem: Problem, settings: Settings, state: State, chooser: Chooser) -> None:
+    """`pull` is where the solver keeps Aᵀr."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, state: State, chooser: Chooser, pull: np.ndarray
+    ) -> None:
+        self._problem, self._pull = problem, pull
         self._settings, self._state, self._team = settings, state, problem.A.team
         self._count, self._unknowns = problem.observations, problem.A.unknowns.size
         self._chooser, self.trail = chooser, state.keep(Trail())
@@ -84,10 +90,11 @@ class Search:
         return []
 
     def _towards_goal(self, step: float, slope: float | None) -> None:
-        trail, chooser, guarded = self.trail, self._chooser, self._settings.guarded
+        trail, chooser = self.trail, self._chooser
         lam, squared, freedom, _ = trail.stages[-1].tolist()
         tolerance = (2e-4 if slope is None else 1e-7) * trail.goal
-        if guarded and not chooser.is_overruled and squared > trail.goal - tolerance:
+        guarded = self._settings.guarded and not chooser.is_overruled
+        if guarded and squared > trail.goal - tolerance:
             best = self._passed_best()
             if best is not None and best[1] > self._count - best[2] > 0:
                 noise = float(best[1] / (self._count - best[2])) ** 0.5
@@ -108,11 +115,12 @@ class Search:
         # While the support holds, ‖r‖² is linear in λ².
         factor = 1 - excess / max(self._secant() if slope is None else slope, 1e-12 * squared)
         following = lam * min(max(factor, step**2), 1 / STEP**2) ** 0.5
-        if len(trail.stages) > 1:
-            last_lam, last_squared = trail.stages[-2, :2]
-            is_across = (last_squared - trail.goal) * excess < 0
-            if is_across and (following - last_lam) * (last_lam - lam) > 0:
-                following = (lam * last_lam) ** 0.5
+        # Early stages are only near their minimisers, so a bracket is trusted only for a while.
+        lams, squares = trail.stages[-6:, :2].T
+        low = lams[squares < trail.goal].max(initial=0.0)
+        high = lams[squares > trail.goal].min(initial=math.inf)
+        if 0 < low < high < math.inf and not low < following < high:
+            following = (low * high) ** 0.5
         trail.next_lambda = max(following, trail.lowest_lambda)
 
     def _secant(self) -> float:
@@ -138,7 +146,23 @@ class Search:
     def _passed_best(self) -> np.ndarray | None:
         """The stage of the best score, once the path has clearly left it behind."""
         stages = self.trail.stages
-        (lam, _, freedom, score), best = stages[-1], stages[stages[:, 3].argmin()]
+        (lam, squared, freedom, score), best = stages[-1], stages[stages[:, 3].argmin()]
+        if lam <= self.trail.lowest_lambda or (math.isinf(score) and not self._by_noise):
+            return best
         is_worse = lam < best[0] and score > (1 + 4 / self._count) * best[3]
-        is_past = is_worse and (freedom >= 1.5 * best[2] + 10 or math.isinf(score))
-        return best if is_past or lam <= self.trail.lowest_lambda else None
+        is_far = freedom >= 10 + best[2] * (1.5 if lam > best[0] / 30 else 1.0)
+        # While the misfit falls steeply with λ, the score may yet turn down again.
+        is_flat = squared > best[1] * (lam / best[0]) ** 0.6
+        return best if is_worse and is_far and is_flat and not self._overlooks(squared) else None
+
+    def _overlooks(self, squared: float) -> bool:
+        """Whether the residual holds signal in columns that are too short to have passed λ yet, as
+        when the unknowns have different units."""
+        lengths = np.empty_like(self._pull)
+        probed_curvature(self._problem, lengths, lambda: None, 16)
+        lengths *= squared / self._count  # the variance of each pull, if the residual is noise
+        short = (lengths > 0) & (9 * lengths < self._state.lam**2)
+        total, count = self._team.sum(
+            [np.sum(self._pull[short] ** 2 / lengths[short]), short.sum()]
+        )
+        return self._team.any(total > 1.5 * count + 5 * (2 * count) ** 0.5)

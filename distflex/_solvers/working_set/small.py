@@ -81,26 +81,59 @@ class Small:
         free, slopes, hessian = self._linearise(lam)
         if not len(free):
             return True
-        x, kinked = self.x[free], self._alone[free] | (self.l1 > 0)
+        x, kinked, force = self.x[free], self._alone[free] | (self.l1 > 0), self.pull[free] - slopes
         low = np.where(kinked & (x > 0), np.maximum(self.lower[free], 0.0), self.lower[free])
         high = np.where(kinked & (x < 0), np.minimum(self.upper[free], 0.0), self.upper[free])
-        goal = _within_walls(hessian, self.pull[free] - slopes, x, low, high)
-        norms = self._norms(self.x)
-        # The quadratic model is exact for single entries. A group's norm may need a shorter step.
-        for length in 0.5 ** np.arange(12):
-            trial = self.x.copy()
-            trial[free] = goal if length == 1 else x + length * (goal - x)
-            reversed_ = (np.bincount(self._group, trial * self.x) < 0) & (self._sizes > 1)
-            trial[reversed_[self._group]] = 0.0
-            step = trial - self.x
-            change = self.gram @ step
-            rise = np.sum(self._norms(trial) - norms) + self.l2 * (step @ (trial + self.x)) / 2
-            rise += self.l1 * np.sum(np.abs(trial) - np.abs(self.x))
-            if step @ (change / 2 - self.pull) + lam * rise < 0:
-                self.x[:] = trial
-                self.pull -= change
+        grouped = np.flatnonzero(~self._alone[free])
+        if not len(grouped):
+            return self._try(lam, free, _within_walls(hessian, force, x, low, high))
+
+        # A norm is far from quadratic, so the step only sets each group's new norm η. The entries
+        # then minimise the majorant (‖x_g‖²/η + η)/2, as in reweighted least squares.
+        groups, which = np.unique(self._group[free][grouped], return_inverse=True)
+        norms, units = self._norms(self.x)[groups], np.zeros((len(free), len(groups)))
+        units[grouped, which] = x[grouped] / norms[which]
+        goal = _newton_norms(hessian, force, units, norms)
+        gram = self.gram.take(free, 0).take(free, 1)
+        for length in (1, 0.5, 0.2, 0.05, 0.01, 0):
+            radii = (norms + length * (goal - norms))[which]
+            bent = np.zeros(len(free))
+            bent[grouped] = lam / np.maximum(radii, 1e-12 * norms[which])
+            pushed = force + lam * units.sum(axis=1) - bent * x
+            found = _within_walls(gram + np.diag(bent + lam * self.l2), pushed, x, low, high)
+            found[grouped[radii == 0]] = 0.0
+            if self._try(lam, free, found):
                 return True
         return False
+
+    def _try(self, lam: float, free: np.ndarray, values: np.ndarray) -> bool:
+        """Give the free entries these values, if that lowers the objective."""
+        trial = self.x.copy()
+        trial[free] = values
+        step, both = trial - self.x, trial + self.x
+        change = self.gram @ step
+        # Each norm's rise, in a form that does not cancel when the step is small.
+        sums = self._norms(trial) + self._norms(self.x)
+        rise = np.sum(np.bincount(self._group, step * both) / np.where(sums > 0, sums, 1.0))
+        rise += self.l1 * np.sum(np.abs(trial) - np.abs(self.x)) + self.l2 * (step @ both) / 2
+        if not step @ (change / 2 - self.pull) + lam * rise < 0:
+            return False
+        self.x[:] = trial
+        self.pull -= change
+        return True
+
+
+def _newton_norms(
+    hessian: np.ndarray, force: np.ndarray, units: np.ndarray, norms: np.ndarray
+) -> np.ndarray:
+    """The groups' norms after a Newton step that keeps them from going negative. Column g of
+    `units` is the direction of group g."""
+    factor, scale = _factorise(hessian)
+    halves = blas.dtrsm(1.0, factor, scale[:, None] * np.column_stack([units, force]), lower=1)
+    products = halves[:, :-1].T @ halves
+    factor, scale = _factorise(products[:, :-1])
+    reduced = scale[:, None] * lapack.dpotrs(factor, np.diag(scale), lower=1)[0]
+    return _within_walls(reduced, reduced @ products[:, -1], norms, 0 * norms, norms + np.inf)
 
 
 def _factorise(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

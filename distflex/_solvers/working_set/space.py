@@ -53,7 +53,7 @@ class ExactSpace(LocalSpace):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.convex, self.course = Convex(self.penalty, self.team), self.state.keep(Course())
-        self.search = Search(problem, settings, self.state, self.chooser)
+        self.search = Search(problem, settings, self.state, self.chooser, self.z)
         self._gram, self._proximal = Gram(problem, self.state), Proximal(self, self.convex)
         self._tolerance = min(EXACT, settings.tolerance)
 
@@ -96,7 +96,7 @@ class ExactSpace(LocalSpace):
         else:
             self._proximal.advance()
         terms = self.measure_pull(self.z)
-        course.gap, course.worst = measure_gap(self.convex, state, self.x, self.z, terms)
+        course.gap, course.worst = measure_gap(self.convex, state, state.lam, self.x, self.z, terms)
         sums = self.team.sums(
             moved=self.step @ self.step,
             size=self.x @ self.x,
