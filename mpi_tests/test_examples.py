@@ -61,7 +61,8 @@ def products():
 
 
 def ct_errors():
-    return [solve("ct", *more).history["error"] for more in ([], ["sparse.tau=1e-10"])]
+    ways = (["solver.method=hybrid-flsqr"], ["sparse.tau=1e-10"])
+    return [solve("ct", *more).history["error"] for more in ways]
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._coordinates.grid import Grid
+from .._job.job import Job
 from .._job.values import Parser
 from .._operators.model import ModelPlan
 from .._parallel.layout import Layout
@@ -34,10 +35,12 @@ class Scene:
 @dataclass(frozen=True)
 class Example:
     """`options` are the keys of its [example] table, each with a default and a parser; every
-    example also has `noise` and `seed`. `job` holds the tables that it is solved with."""
+    example also has `noise` and `seed`. `job` holds the tables that it is solved with, and
+    `adjust` may change them once the user's own settings are in."""
 
     summary: str
     build: Callable[[Stage], Scene]
     noise: float
     options: Mapping[str, tuple[Any, Parser]]
     job: Mapping[str, Any]
+    adjust: Callable[[Job], None] | None = None
