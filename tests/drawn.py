@@ -75,3 +75,15 @@ class Drawn:
         given |= {"data.times": self.times, "background.per": "month", "output.sd": True}
         given |= {"smooth.space.kernel": "exponential", "output.regions": self.regions}
         return given | self.TRUE
+
+
+def coverage(changes, draws=200):
+    """How often the 95% intervals of the totals, and of the cells, hold the truth."""
+    case, rng, totals, cells = Drawn(), np.random.default_rng(1), [], []
+    for _ in range(draws):
+        case.redraw(rng)
+        fields, summary = run(case.keys() | changes)
+        cells.append((fields["solution"] - case.truth) / fields["sd"])
+        found = summary["totals"].items()
+        totals.append([(t["mean"] - case.H[name] @ case.truth) / t["sd"] for name, t in found])
+    return [float(np.mean(np.abs(scores) < 1.96)) for scores in (totals, cells)]

@@ -46,9 +46,8 @@ class Grid:
     cells: Cells | None = None
     is_image: bool = False
     dates: np.ndarray | None = None  # of the time steps, in hours since 1970
-    # A grid that was made from footprints knows its lattice, and the edges of its time steps.
-    lattice: Lattice | None = None
-    edges: np.ndarray | None = None
+    lattice: Lattice | None = None  # for a grid that was made from [sites]
+    edges: np.ndarray | None = None  # of the time steps, where the dates alone do not give them
 
     @property
     def axis(self) -> int:

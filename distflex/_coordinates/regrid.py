@@ -96,8 +96,12 @@ class MapFile:
                 )
             stamps = np.full(1, np.nan) if axis is None else dated[axis]
             bounds = np.full((len(stamps), 2), np.nan)
-            if axis is not None and source.dims and (raw := source.bounds(axis)) is not None:
-                attrs = source.coord_attrs[source.dims[axis]]
+            attrs = (
+                source.coord_attrs.get(source.dims[axis], {})
+                if axis is not None and source.dims
+                else {}
+            )
+            if axis is not None and "units" in attrs and (raw := source.bounds(axis)) is not None:
                 calendar = attrs.get("calendar", "standard")
                 bounds = decode_dates(raw.ravel(), attrs["units"], calendar).reshape(-1, 2)
             return cls(spec, source.units, regridder, axis, stamps, bounds)

@@ -68,7 +68,14 @@ class Inputs(Survey):
 def survey(job: Job, team: Team, origin: Origin, notes: list[str]) -> Survey:
     unknowns, data, grid = origin.plan.unknowns, origin.plan.data, origin.grid
     if grid.axis == 1 and grid.edges is None:
-        grid = replace(grid, dates=step_dates(job, grid.shape[0], grid.dates))
+        dates, hours = step_dates(job, grid.shape[0], grid.dates), job["grid.step_hours"]
+        # Steps that the job alone dates are all of its one length, even if that is near a month.
+        edges = (
+            np.append(dates, dates[-1] + hours)
+            if grid.dates is None and dates is not None
+            else None
+        )
+        grid = replace(grid, dates=dates, edges=edges)
     settings = choose_settings(job, data.size, unknowns.size, origin.noise_known, notes)
     if origin.missing and settings.method.process == "arnoldi":
         raise job.error(
@@ -84,7 +91,7 @@ def survey(job: Job, team: Team, origin: Origin, notes: list[str]) -> Survey:
     smooth = SmoothPrior(job, unknowns, grid, origin.units, notes)
     if smooth.bounds is not None:
         settings = _bounded(job, settings)
-    _check_fit(job, settings)
+    _check_fit(job, settings, smooth)
     sparse = SparsePrior(job, unknowns, grid, notes)
     truth, guess = optional("output.truth"), optional("solver.start")
     regions = read_regions(job, origin.mask, unknowns, grid, notes)
@@ -154,8 +161,9 @@ def _bounded(job: Job, settings: Settings) -> Settings:
     )
 
 
-def _check_fit(job: Job, settings: Settings) -> None:
-    if job["fit.parameters"] and not (isinstance(settings.alpha, float) and settings.alpha > 0):
+def _check_fit(job: Job, settings: Settings, smooth: SmoothPrior) -> None:
+    is_fixed = isinstance(settings.alpha, float) and settings.alpha > 0
+    if job["fit.parameters"] and not (is_fixed and smooth.has_covariance):
         raise job.error(
             "fit.parameters needs a smooth prior of a stated size. Set smooth.sigma or "
             "smooth.relative_sigma, and leave smooth.alpha out."

@@ -107,7 +107,10 @@ def fitted_values(inputs: Inputs, space: Space) -> tuple[dict[str, Any], list[st
     """Each fitted key's value and sd, and notes. An array's value is the factor on it."""
     fit, values, notes = space.state.keep(Fit()), {}, []
     for key, log, sd in zip(inputs.fitted_keys, fit.logs, fit.log_sd, strict=False):
-        given = inputs.job[key]
+        share = {"data.sigma": inputs.observations.sigma, "smooth.sigma": inputs.smooth.sigma}.get(
+            key
+        )
+        given = share.compact() if share is not None and share.is_uniform else inputs.job[key]
         value = float(np.exp(log) * (given if isinstance(given, float) else 1.0))
         values[key] = {"value": value, "sd": float(value * sd), "factor": float(np.exp(log))}
         values[key]["constrained"] = bool(sd <= _UNFIXED)

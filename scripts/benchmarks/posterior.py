@@ -1,6 +1,6 @@
 """Error bars on two ranks: totals for 48 regions, the map of the sd, and a fit of four parameters.
 On the OCO-2 sample they are compared with a dense solve. The larger problem is generated, with ten
-times its observations, unknowns and nonzeros."""
+times its observations and nonzeros, and the 966,600 unknowns of the whole OCO-2 case."""
 
 import json
 import tempfile
@@ -14,7 +14,7 @@ from scipy import io, sparse
 from .common import QUIET, ROOT, data_folder, on_ranks, table
 
 FITTED = ["data.sigma", "smooth.sigma", "smooth.space.range_km", "smooth.time.range_days"]
-LARGE = {"cells": 3222, "steps": 1040, "observations": 12400, "footprint": 4300}
+LARGE = {"cells": 3222, "steps": 300, "observations": 12400, "footprint": 4300}
 
 
 def regions(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:

@@ -55,6 +55,18 @@ def test_resolved_footprints_see_the_prior_at_its_own_resolution(tmp_path, run, 
     assert result.time.values[1] == t.START + pd.Timedelta(days=1)
 
 
+def test_the_bounds_of_a_priors_dates_say_what_each_field_covers(towers, run):
+    t.write(
+        towers.folder / "prior.nc",
+        **t.plane(),
+        time=("time", [10.0, 80.0], t.SINCE | {"bounds": "ends"}),
+        ends=("time two", [[0.0, 24], [24, 96]]),
+        flux=("time lat lon", [towers.prior, 2 * towers.prior], {"units": "mol/m2/s"}),
+    )
+    prior = run(towers.job({"grid.step": "day"}))[0].prior.values
+    assert prior[:, 0, 0] / towers.prior[0, 0] == pytest.approx([1, 2, 2, 2])
+
+
 def test_a_summed_footprint_sees_the_step_that_holds_it(towers, run):
     fields = np.array([towers.prior, 2 * towers.prior])
     t.write_map(towers.folder / "prior.nc", fields, hours=[-14 * 24, 17 * 24])  # mid-month stamps

@@ -6,19 +6,7 @@ import pytest
 from distflex import InputError
 from distflex._posterior import directions
 from tests.dense import distance
-from tests.drawn import Drawn, run
-
-
-def coverage(changes, draws=200):
-    """How often the 95% intervals of the totals, and of the cells, hold the truth."""
-    case, rng, totals, cells = Drawn(), np.random.default_rng(1), [], []
-    for _ in range(draws):
-        case.redraw(rng)
-        fields, summary = run(case.keys() | changes)
-        cells.append((fields["solution"] - case.truth) / fields["sd"])
-        found = summary["totals"].items()
-        totals.append([(t["mean"] - case.H[name] @ case.truth) / t["sd"] for name, t in found])
-    return [float(np.mean(np.abs(scores) < 1.96)) for scores in (totals, cells)]
+from tests.drawn import Drawn, coverage, run
 
 
 @pytest.mark.parametrize("gaps", [0, 9])
