@@ -48,6 +48,8 @@ def example_job(name: str, overrides: Sequence[str]) -> Job:
     job.example = name
     job.merge(EXAMPLES[name].job)
     job.override(overrides)
+    if adjust := EXAMPLES[name].adjust:
+        adjust(job)
     job.set("example", _options(job))
     for key in _GENERATED:
         if job.was_overridden(key):
