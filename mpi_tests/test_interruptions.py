@@ -157,6 +157,11 @@ def test_a_launcher_that_does_not_match_is_refused(job, tmp_path):
 
 def test_killed_runs_resume_to_the_same_answer(tmp_path):
     script = Path(ROOT, "scripts", "kill-trial")
-    done = finish(start(0, script, "--kills", 6, env={"TMPDIR": str(tmp_path)}), timeout=400)
+    done = finish(
+        start(
+            0, script, "--kills", 12, "--jobs", "cir-flsqr", "fit", env={"TMPDIR": str(tmp_path)}
+        ),
+        timeout=400,
+    )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "6 kills" in done.stdout
+    assert "12 kills" in done.stdout

@@ -23,7 +23,7 @@ make_hosts() {
     ip link set lo up
     ip link add name switch up type bridge
     ip address add "$BRIDGE_ADDRESS/24" dev switch
-    printf '127.0.0.1 localhost\n%s head\n' "$BRIDGE_ADDRESS" >/run/netns/.hosts
+    printf '127.0.0.1 localhost\n%s head\n' "$BRIDGE_ADDRESS" >hosts
     for ((number = 1; number <= $1; number++)); do
         name=host$number
         ip netns add "$name"
@@ -31,9 +31,9 @@ make_hosts() {
         ip -n "$name" address add "$(address_of "$name")/24" dev eth0
         ip -n "$name" link set eth0 up
         ip -n "$name" link set lo up
-        echo "$(address_of "$name") $name" >>/run/netns/.hosts
+        echo "$(address_of "$name") $name" >>hosts
     done
-    mount --bind /run/netns/.hosts /etc/hosts
+    mount --bind hosts /etc/hosts
     # A stand-in for ssh: `on-host [OPTIONS] HOST COMMAND`.
     cat >on-host <<'SH'
 #!/usr/bin/env bash

@@ -5,7 +5,7 @@ they wait in piles, which are dealt around so that no rank holds much more than 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -61,21 +61,18 @@ def plan_matrix(
     data = Layout.even(team, (observations,))
     is_built = False
 
-    def arrivals() -> Iterator[Batch]:
+    def routed(rows: np.ndarray, indices: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        owners, places = unknowns.locate(indices)
+        rows, places = rows.astype(_index_type(observations)), places.astype(_index_type(size))
+        return team.route(owners, rows, places, values.astype(dtype, copy=False))[1]
+
+    def arrivals() -> Iterator[Sequence[np.ndarray]]:
         nothing = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
-        waiting = pile.drain()
-        for number in range(int(team.max([len(pile.packs)])[0])):
-            rows, indices, values = next(waiting, nothing)
-            owners, places = unknowns.locate(indices)
-            _, (rows, places, values) = team.route(
-                owners,
-                rows.astype(_index_type(observations)),
-                places.astype(_index_type(size)),
-                values.astype(dtype, copy=False),
-            )
-            yield rows, places, values
-            if number % _ROUND == 0:
-                pause()
+        waiting, most = pile.drain(), int(team.max([len(pile.packs)])[0])
+        for first in range(0, most, _ROUND):
+            # One batch often goes to a single rank, but a round of them keeps all busy.
+            yield from [routed(*next(waiting, nothing)) for _ in range(min(_ROUND, most - first))]
+            pause()
 
     def build() -> StoredMatrix:
         nonlocal is_built

@@ -1,6 +1,6 @@
 """A stored matrix, split by unknowns, so that only data-sized vectors travel."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,7 +29,7 @@ class StoredMatrix:
     """
 
     def __init__(
-        self, unknowns: Layout, data: Layout, batches: Iterator[Batch], dtype: type
+        self, unknowns: Layout, data: Layout, batches: Iterator[Sequence[np.ndarray]], dtype: type
     ) -> None:
         self.unknowns, self.data, team = unknowns, data, data.team
         self.starts = np.zeros(unknowns.local_size + 1, np.int64)

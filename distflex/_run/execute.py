@@ -174,11 +174,11 @@ class Run:
         )
         assert inputs is not None
         if directory is not None:
-            supervisor.store = Checkpoints(directory.path, space.A.unknowns, space.A.data)
+            supervisor.use(store := Checkpoints(directory.path, space.A.unknowns, space.A.data))
             if self.options.overwrite:
                 self.team.first(directory.clear)
             elif self.options.resume:
-                self._resume(space, supervisor.store, earlier)
+                self._resume(space, store, earlier)
 
         def pause(progress: str) -> None:
             self.screen.phase(progress)
@@ -191,11 +191,10 @@ class Run:
         if state.stop.status == "interrupted":
             supervisor.save(space)
             return self._interrupted(space, state.stop)
-        is_needed = state.stop is Stop.MAX_ITERATIONS or inputs.regions is not None
-        if supervisor.saves and (is_needed or supervisor.has_much_to_lose(space)):
-            supervisor.save(space)
+        supervisor.secure(space, state.stop is Stop.MAX_ITERATIONS or inputs.regions is not None)
         outcome = conclude(inputs, space, pause)
         if directory is not None:
+            supervisor.secure(space)
             publish(directory, inputs, outcome)
         return outcome
 
@@ -209,7 +208,8 @@ class Run:
         with self.team.clock("checkpoints"):
             found = store.load(state, self._require_same, warn)
         if found:
-            space.A.products = state.products
+            if state.iteration or state.stop:  # Before that, the state has no count of its own.
+                space.A.products = state.products
             self.supervisor.note_saved(space)
             self.screen.say(f"Resuming after iteration {state.iteration}.")
         elif earlier is not None and earlier["iterations"]:

@@ -21,7 +21,7 @@ from . import signals, watchdog
 # second by a node, unless that one went faster. Too low a guess costs one more checkpoint.
 _SLOW_DISK = 50e6
 _PROGRESS_SECONDS = 5.0
-# Iterations that took less than this are not worth a checkpoint before the result is written.
+# Work that took less than this is not worth a checkpoint between two phases.
 _CHEAP_SECONDS = 10.0
 
 
@@ -60,7 +60,7 @@ class Supervisor:
         self.inputs: Any = None
         self._last_step = self._last_save = self._last_progress = time.monotonic()
         self._step_seconds = 0.0
-        self._saved_bytes, self._saved_seconds = 0, 0.0  # of the state in the newest checkpoint
+        self._saved_bytes = 0  # of the state in the newest checkpoint
 
     @property
     def saves(self) -> bool:
@@ -104,16 +104,22 @@ class Supervisor:
         """The store's newest checkpoint holds this state: it was just written, or just loaded."""
         assert self.store is not None
         self._last_step = self._last_save = time.monotonic()
-        self._saved_bytes, self._saved_seconds = _bytes(space), space.state.seconds
+        self._saved_bytes = _bytes(space)
         watchdog.advise(
             f"The last good checkpoint is {self.store.newest}, after iteration "
             f"{space.state.iteration}. Run again with --resume."
         )
 
-    def has_much_to_lose(self, space: Space) -> bool:
-        """Whether the iterations since the last checkpoint cost far more than another would."""
-        unsaved = space.state.seconds - self._saved_seconds
-        return self._team.any(unsaved > max(_CHEAP_SECONDS, 4 * self._saving_seconds(space)))
+    def use(self, store: Checkpoints) -> None:
+        """Loading is over. No checkpoint could spare it, so its time does not count as unsaved."""
+        self.store, self._last_save = store, time.monotonic()
+
+    def secure(self, space: Space, always: bool = False) -> None:
+        """Save between phases, if the work since the last checkpoint cost far more than that."""
+        unsaved = time.monotonic() - self._last_save
+        is_costly = unsaved > max(_CHEAP_SECONDS, 4 * self._saving_seconds(space))
+        if self.saves and self._team.any(always or is_costly):
+            self.save(space)
 
     def pause(self, space: Space | None = None) -> None:
         """A point outside the loop at which all ranks may stop. Pass `space` if its state is fit
