@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 import xarray
 from mpi4py import MPI
@@ -87,11 +88,59 @@ def write_files():
     np.save("sigma.npy", np.r_[np.ones(24), -1])
     Path("labels.txt").write_text("\n".join(["region", *["01", "=1+1", "NA", "1e3"] * 4]))
     Path("labelled.toml").write_text(JOB)
+    write_models()
     write_job(Path())
     write_job(Path("gap"), dense.Fluxes(cells=9)).with_name("H").joinpath("H_3.mat").unlink()
     Path("huge_1.mtx").write_text(
         "%%MatrixMarket matrix coordinate real general\n40 9000000000 1\n1 1 1\n"
     )
+
+
+CELLS = np.stack(np.meshgrid(LAT, LON, indexing="ij"), -1).reshape(16, 2)
+SMALL, WIDE = RNG.random((2, 4)), RNG.random((25, 2, 16))
+MODELS = {
+    # Two observations leave one of three ranks without any.
+    "both from pandas": ({"model.matrix": "small.csv", "data.values": "two.csv"}, SMALL),
+    "matrix from pandas": ({"model.matrix": "small.csv", "data.values": "two.npy"}, SMALL),
+    "values from pandas": ({"model.matrix": "small.npy", "data.values": "two.csv"}, SMALL),
+    "time last": ({"model.matrix": "time_last.nc", "model.observation_axis": "obs"}, WIDE),
+    "strips with positions": ({"model.strips": "strip_*.nc"}, WIDE),
+    "2-d positions": ({"model.matrix": "curved.nc", "smooth.mean": "table:prior"}, WIDE[:, 0]),
+    "dated background": ({"model.matrix": "wide.npy", "data.background": "back.csv"}, WIDE),
+}
+
+
+def write_models():
+    pandas.DataFrame(SMALL).to_csv("small.csv", index=False)
+    pandas.Series(VALUES[:2]).to_csv("two.csv", index=False)
+    for name, array in {"small": SMALL, "two": VALUES[:2], "wide": WIDE.reshape(25, -1)}.items():
+        np.save(name, array)
+    Path("base.txt").write_text("1900\n")
+    times = pandas.date_range("2020", periods=25, freq="h", name="time")
+    pandas.Series(VALUES, times, name="ch4").to_csv("dated.csv")
+    (1900 + pandas.Series(np.arange(25.0), times, name="b"))[::-1].to_csv("back.csv")
+    pandas.DataFrame(CELLS, columns=["lat_deg", "lon_deg"]).to_csv("centres.csv", index=False)
+    wide = xarray.DataArray(WIDE, {"time": times[:2]}, ("obs", "time", "cell"), name="fp")
+    wide.transpose("cell", "obs", "time").to_netcdf("time_last.nc")
+    placed = wide.drop_vars("time").assign_coords(
+        lat=("cell", CELLS[:, 0]), lon=("cell", CELLS[:, 1])
+    )
+    for step in range(2):
+        placed[:, step].roll(cell=5 + step, roll_coords=True).to_netcdf(f"strip_{step}.nc")
+    maps = {name: (("y", "x"), CELLS[:, i].reshape(2, 8)) for i, name in enumerate(("lat", "lon"))}
+    xarray.DataArray(WIDE[:, 0].reshape(25, 2, 8), maps, ("obs", "y", "x"), "fp").to_netcdf(
+        "curved.nc"
+    )
+    Path("bare.toml").write_text("output.figure = false\nsmooth.sigma = 1\ndata.sigma = 0.5")
+
+
+def other_models():
+    found = {}
+    for name, (keys, A) in MODELS.items():
+        cells = {"grid.cells": "centres.csv"} if A is WIDE else {}
+        keys = {"data.values": "dated.csv", "data.background": "base.txt"} | cells | keys
+        found[name] = run(*(f"{key}={value}" for key, value in keys.items()), job="bare.toml")
+    return found
 
 
 def run(*overrides, job="labelled.toml"):
@@ -119,6 +168,7 @@ def trials():
     found |= {flag: run(flag) for flag in BAD} | {
         flag: run(flag, job="job.toml") for flag in BAD_STRIPS
     }
+    found["models"] = other_models()
     flags = ("smooth.mean=plain:prior", "smooth.sigma=plain:spread", "output.regions=labels.txt")
     found["missing"] = run("data.values=obs.csv:patchy", *flags)
     found["totals.csv"] = Path("out/totals.csv").read_text()
@@ -159,6 +209,17 @@ def test_missing_observations_are_dropped_and_keep_their_place(found):
     assert (summary["observations"], summary["missing_observations"]) == (22, 3)
     assert distance(result["solution"], exact(~MISSING)) < 1e-6
     assert distance(result["fitted"] - 1900, exact(~MISSING) @ FOOTPRINTS.reshape(16, 25)) < 1e-6
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_other_ways_to_save_a_model(found, name):
+    keys, A = MODELS[name]
+    A = A.reshape(len(A), -1)
+    b = VALUES[: len(A)] - 1900 - np.arange(len(A)) * ("data.background" in keys)
+    mean = PRIOR.ravel() if "smooth.mean" in keys else np.zeros(A.shape[1])
+    assert not isinstance(found["models"][name], str), found["models"][name]
+    right = dense.posterior(A, b, 0.5, np.eye(A.shape[1]), mean)[0]
+    assert distance(found["models"][name][0]["solution"], right) < 1e-4
 
 
 def test_region_labels_stay_text(found):

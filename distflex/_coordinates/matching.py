@@ -35,7 +35,7 @@ def on_times(
 ) -> np.ndarray:
     """Some rows of the observations, which have this shape and perhaps dates. A dated series has
     NaN for a date that it lacks."""
-    dates = None if times is None else _series_dates(source)
+    dates = None if times is None or len(shape) > 1 else _series_dates(source)
     if times is None or dates is None:
         return _in_order(source, name, shape, mine, "observations")
     return _gather(source, paired_rows(dates, times, name, source.table is not None, notes)[mine])
@@ -124,7 +124,9 @@ def _degrees(found: dict[str, Position], cells: Cells, name: str) -> list[Positi
     if has_both(found, name):
         return [found["lat"], found["lon"]]
     y, x = found.get("lat") or found.get("y"), found.get("lon") or found.get("x")
-    if y is None or x is None or y.is_projected or x.is_projected or _counts(y) or _counts(x):
+    if y is None or x is None or y.is_projected or x.is_projected:
+        return []
+    if (_counts(y) or _counts(x)) and not np.isin(cells.lat, y.values).all():
         return []
     plain = {column_key(y.name), column_key(x.name)} <= {"x", "y", "lat", "lon"}
     among = y.values.min() - SAME <= cells.lat.max() and y.values.max() + SAME >= cells.lat.min()

@@ -16,7 +16,9 @@ def paired_rows(
 ) -> np.ndarray:
     """For each of our dates, its place among theirs, or -1. Any doubt gets a note."""
     if len(theirs) == len(ours):
-        if not (np.abs(theirs - ours) > _SAME).any():
+        # Rows that share a day may give no more than that day.
+        by_day = len(_repeats(theirs)) and np.array_equal(theirs, ours // 24 * 24)
+        if by_day or not (np.abs(theirs - ours) > _SAME).any():
             return np.arange(len(ours))
         if (rows := _one_to_one(theirs, ours, name, is_table, notes)) is not None:
             return rows

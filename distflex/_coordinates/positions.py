@@ -109,19 +109,27 @@ def _position(name: str, axes: tuple[int, ...], attrs: Any, read: Callable[[], A
 def beside(source: Source, cells: Cells) -> dict[str, Position]:
     """The arrays lat and lon that share a file with an array that has no named axes, as in .npz
     or .mat, where their sizes fit. If both orders fit, that of the cells is taken."""
-    long = [axis for axis, n in enumerate(source.shape) if n > 1]
-    found: dict[str, Position] = {}
-    lon_first = len(cells) > 1 and cells.lat[0] != cells.lat[1]
-    for name in source.others if source.dims is None else ():
-        if (kind := kind_of(name.rpartition("/")[2], {})) in ("lat", "lon"):
-            with open_value(f"{source.path}:{name}", name) as other:
-                values = other.read().squeeze()
-            runs = [tuple(long[i : i + values.ndim]) for i in range(len(long))]
-            runs = [run for run in runs if tuple(source.shape[a] for a in run) == values.shape]
-            if runs and values.ndim:
-                axes = runs[-1] if (kind == "lat") == lon_first else runs[-2:][0]
-                found[kind] = _position(name, axes, {}, values.copy)
-    return found if len(found) == 2 else {}
+    names = {kind_of(name.rpartition("/")[2], {}): name for name in source.others}
+    if source.dims is not None or not {"lat", "lon"} <= {*names}:
+        return {}
+    values = {}
+    for kind in ("lat", "lon"):
+        with open_value(f"{source.path}:{names[kind]}", kind) as other:
+            values[kind] = other.read().squeeze()
+    long = tuple(axis for axis, n in enumerate(source.shape) if n > 1)
+    order = -1 if len(cells) > 1 and cells.lat[0] != cells.lat[1] else 1
+    # The cells run along the last axes, or else the first, as a list, a map, or its two sides.
+    ends = [long[-1:], long[:1], long[-2:], long[:2]]
+    sides = [(end[:1], end[1:])[::way] for end in ends[2:] for way in (order, -order)]
+    together = [(end, end) for end in ends if math.prod(source.shape[a] for a in end) == len(cells)]
+    for pair in together + sides:
+        fits = [tuple(source.shape[a] for a in axes) for axes in pair]
+        if all(pair) and fits == [array.shape for array in values.values()]:
+            return {
+                kind: _position(names[kind], axes, {}, values[kind].copy)
+                for kind, axes in zip(values, pair, strict=True)
+            }
+    return {}
 
 
 def position_axes(source: Source) -> dict[str, tuple[int, np.ndarray]]:

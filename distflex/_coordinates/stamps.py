@@ -53,7 +53,10 @@ def _find(table: Table) -> tuple[np.ndarray, int] | None:
         if parts[part] is None and twice:
             parts[part] = twice.pop(0)
     time, hour = _column(table, _TIME), parts["hour"]
-    named = [i for i in (_column(table, _STAMP), time, _column(table, _DATE)) if i is not None]
+    # Beside a date, a short number is a time of day, whatever else it could be.
+    is_short = time is not None and re.fullmatch(r"\d{1,6}([.,]\d*)?", table.first(time))
+    pair = (time, _column(table, _DATE))[:: -1 if is_short else 1]
+    named = [i for i in (_column(table, _STAMP), *pair) if i is not None]
     # A column of another name counts if it plainly holds dates.
     others = [i for i in range(table.width) if _written_as_dates(table, i)]
     days, column = None, 0
@@ -165,15 +168,18 @@ def _series(table: Table, column: int) -> Any:
     import pandas
 
     cells = table.labels(column)
-    gaps = {cell for cell in set(cells) if len(cell) < 9 and (is_missing(cell) or cell == "NaT")}
-    return pandas.Series(["" if cell in gaps else cell for cell in cells], dtype=object)
+    short = {cell for cell in cells if len(cell) < 9}
+    if gaps := {cell for cell in short if is_missing(cell) or cell == "NaT"}:
+        cells = ["" if cell in gaps else cell for cell in cells]
+    return pandas.Series(cells, dtype=object)
 
 
 def _hours(cells: Any, form: str) -> np.ndarray:
     import pandas
 
     stamps = pandas.to_datetime(cells, format=form, utc=True, errors="coerce")
-    return np.array((stamps - pandas.Timestamp(0, tz="UTC")) / pandas.Timedelta(hours=1), float)
+    since = stamps.dt.tz_localize(None).to_numpy("M8[ms]") - np.datetime64(0, "ms")
+    return since / np.timedelta64(1, "h")
 
 
 def _parsed(table: Table, column: int, cells: Any) -> np.ndarray:

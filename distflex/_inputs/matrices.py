@@ -67,8 +67,7 @@ def plan_strips(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelP
 def plan_array(
     job: Job, value: Any, team: Team, pause: Callable[[], None]
 ) -> tuple[ModelPlan, Grid]:
-    with team.together():
-        wanted = _wanted_rows(job, value)
+    wanted = team.first(lambda: _wanted_rows(job, value))
     with team.together(), open_value(value, "model.matrix", sizes=wanted) as source:
         name, shape, units = source.name, source.shape, source.units
         _refuse_lags(job, source)

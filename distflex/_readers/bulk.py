@@ -33,7 +33,7 @@ def parse(text: str, layout: Layout, numeric: list[int], decimal: str) -> list[A
     import pandas
 
     first, length = layout.first_column, layout.length
-    columns = range(first, first + len(layout.rows[0].cells))
+    stop = first + len(layout.rows[0].cells)
     body = text.encode().split(b"\n", layout.rows[0].line - 1)[-1]
     if any(mark in body for mark in b"#%!`/") and _COMMENT.search(body):
         return None
@@ -58,18 +58,18 @@ def parse(text: str, layout: Layout, numeric: list[int], decimal: str) -> list[A
     if frame.shape[1] != length:
         return None
     # pandas pads a short row, and keeps a row of delimiters alone. Either has an empty last cell.
-    empty = frame.isna()
-    for i in (i for i in range(length) if i - first not in numeric):
-        empty[i] |= frame[i].to_numpy() == ""
-    if length > 1 and empty[length - 1].any():
-        blank = np.frombuffer(body, np.uint8) <= 32 if is_spaced else None
-        if blank is None:
-            cells = body.count(str(layout.delimiter).encode()) + len(frame)
-        else:
+    values = [frame[i].to_numpy() for i in range(length)]
+    if length > 1 and _is_empty(values[-1]).any():
+        if is_spaced:
+            blank = np.frombuffer(body, np.uint8) <= 32
             cells = int(np.count_nonzero(blank[:-1] > blank[1:])) + (not blank[0])
-        spare = empty.iloc[:, columns.stop :]
-        if cells != frame.size or empty.all(axis=1).any() or not spare.all(axis=None):
+        else:
+            cells = body.count(str(layout.delimiter).encode()) + len(frame)
+        short = _is_empty(values[-1])
+        if cells != frame.size or np.all([_is_empty(c[short]) for c in values], axis=0).any():
             return None
-    elif columns.stop < length:
-        return None
-    return [frame[i].to_numpy() for i in columns]
+    return values[first:stop] if all(_is_empty(c).all() for c in values[stop:]) else None
+
+
+def _is_empty(column: np.ndarray) -> np.ndarray:
+    return (column != column) | (column == "" if column.dtype == object else False)

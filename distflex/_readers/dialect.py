@@ -20,6 +20,7 @@ _WORD = re.compile(
     r"|(\d{4}-\d\d-\d\d \d\d?:\d\d\S*"  # a date with its time
     r"|\S+(?: (?:\([^)]*\)|\[[^]]*\])(?!\S))?)"  # a word, perhaps with units
 )
+_DATE_AND_TIME = re.compile(r"[^,;|]*\bdate\w* +(time|hour)[^,;|]*", re.IGNORECASE)
 _SAMPLE = 200
 
 
@@ -51,7 +52,7 @@ class Sheet:
 def split_text(text: str, declared: str | None = None) -> Sheet:
     """Split a table. Its delimiter is None if it has one column."""
     lines: list[tuple[int, str]] = []
-    comment, quoted = "", False
+    comments, quoted = list[tuple[int, str]](), False
     for number, line in enumerate(text.split("\n"), 1):
         bare = line.strip()
         if quoted:  # a quoted cell goes on in this line
@@ -60,7 +61,8 @@ def split_text(text: str, declared: str | None = None) -> Sheet:
         elif not lines and (match := _DECLARATION.fullmatch(line.strip(" "))):
             declared = match[1]
         elif _is_comment(bare):
-            comment = comment if lines else bare.lstrip("#%!/ ") or comment
+            if len(lines) < 10 and (words := re.sub(r"^[#%!/\s]+(data_fields:)?", "", bare)):
+                comments.append((number, words))
         elif bare.strip(",; \t") and not re.fullmatch(r'""([,;\t]"")+', bare):
             lines.append((number, _REMARK.sub(r"\1", line) if re.search("[#%!]", line) else line))
             quoted = line.count('"') % 2 == 1 and bool(re.search(r'(^|[,;\t]) *"', line))
@@ -68,13 +70,22 @@ def split_text(text: str, declared: str | None = None) -> Sheet:
         raise Unusable(f"has a quote in line {lines[-1][0]} that is never closed; close it")
     if not lines:
         raise Unusable("has no rows of data; copy or write the file again")
-    comment = comment.removeprefix("data_fields:")
+    comment = next((words for number, words in comments[::-1] if number < lines[0][0]), "")
+    if any(map(_DATE_AND_TIME.fullmatch, [comment, *(line for _, line in lines[:10])])):
+        # A date and its time are one cell, unless the header names both. Two spaces part them.
+        lines = [(n, re.sub(r"(?<=-\d\d) (?=\d\d?:)", "  ", line)) for n, line in lines]
     delimiter = declared or _delimiter([line for _, line in lines], comment)
-    rows = [Row(number, _split(line, delimiter)) for number, line in lines]
-    above = [comment, *(line for _, line in lines[:10])]
-    if delimiter == SPACES and any(re.search(r"(?i)\bdate\s+time\b", line) for line in above):
-        rows = [Row(number, line.split()) for number, line in lines]
-    return Sheet(rows, delimiter, _split(comment, delimiter))
+    rows, names = [Row(number, _split(line, delimiter)) for number, line in lines], comment
+    for number, words in comments:
+        # Titles may stand above a comment that names the columns.
+        titles = [row for row in rows[:10] if row.line < number]
+        if titles and delimiter not in (None, SPACES) and len(titles) < len(rows):
+            wide = len(words.rstrip(delimiter).split(delimiter)) >= rows[-1].used > 2
+            if wide and all(
+                row.used <= 2 and all(map(is_word, row.cells[: row.used])) for row in titles
+            ):
+                rows, names = rows[len(titles) :], words
+    return Sheet(rows, delimiter, _split(names, delimiter))
 
 
 def _is_comment(line: str) -> bool:

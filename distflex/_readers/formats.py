@@ -1,5 +1,6 @@
 """Recognise a file's format and open one array in it."""
 
+import struct
 from collections.abc import Callable
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from .netcdf3 import open_netcdf3
 from .numpy_files import open_npy, open_npz
 from .petsc import index_width, open_petsc
 from .source import Source
+from .streams import Window
 from .table import Table
 from .text import is_unicode, open_unpacked
 from .workbook import is_workbook
@@ -108,7 +110,7 @@ def recognise(path: Path) -> Opener:
             stored = file.read(4104)
         if opener := _binary(stored):
             return open_table if opener is open_npz and is_workbook(path) else opener
-        if order := _record_order(path, stored):
+        if order := _record_order(path):
             raise Unusable(f"is {_FORTRAN.format(order)}")
         with open_unpacked(path) as file:
             head = file.read(4104)
@@ -140,14 +142,14 @@ def _binary(head: bytes) -> Opener | None:
     return open_petsc if index_width(head) else None
 
 
-def _record_order(path: Path, head: bytes) -> str | None:
-    """The byte order, if the file begins with a record that has its length at both ends."""
+def _record_order(path: Path) -> str | None:
+    """The byte order, if the first and last records each have their length at both ends."""
     with path.open("rb") as file:
-        for mark, length in (
-            ("<", int.from_bytes(head[:4], "little")),
-            (">", int.from_bytes(head[:4])),
-        ):
-            file.seek(4 + length)
-            if length and file.read(4) == head[:4] and b"\0" in head[:4] and path.suffix != ".csv":
-                return mark
+        data = Window(file, 0, file_size(path))
+        for order in "<>" if data.size > 8 else "":
+            marks = [data.at(0, 4), data.at(data.size - 4, 4)]
+            first, last = (struct.unpack(f"{order}I", mark)[0] for mark in marks)
+            fit = min(first, last) > 0 and max(first, last) + 8 <= data.size and b"\0" in marks[0]
+            if fit and [data.at(4 + first, 4), data.at(data.size - 8 - last, 4)] == marks:
+                return order
     return None

@@ -74,12 +74,14 @@ def find_layout(sheet: Sheet) -> Layout:
             f"ends with the summary row {data[-1].cells[0]!r} in line {data[-1].line}; "
             "remove it, or begin it with #"
         )
-    if header is None:
-        named = width <= len(sheet.comment) <= length and all(map(is_word, sheet.comment))
-        width = len(sheet.comment) if named else width
-        names = sheet.comment if named else []
-    else:
-        names = header.cells[:width]
+    names = header.cells[:width] if header else []
+    comment = Row(0, sheet.comment)
+    if (
+        not header
+        and width <= comment.used <= length
+        and all(map(is_word, comment.cells[: comment.used]))
+    ):
+        width, names = comment.used, comment.cells[: comment.used]
     if header and header is not rows[0] and {"C", "stdev"} <= {*names}:
         # GCWerks names each gas in the line above its concentration C, its stdev and its N.
         gases = rows[rows.index(header) - 1].cells

@@ -17,7 +17,7 @@ from .faults import Damaged, Unusable, file_size, not_real
 from .names import Request
 from .source import Entries
 from .sparse import EntrySource
-from .streams import MAX_RATIO, SMALL
+from .streams import MAX_RATIO
 from .text import decode, marked_encoding, open_unpacked
 
 _BLOCK = 2**21
@@ -25,9 +25,10 @@ _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 _COMMENT = re.compile(rb"[%#][^\n]*")
 _SPELLING = bytes.maketrans(b"dD,", b"ee.")
+_FOLDED = bytes(dict(zip(b" \t\n.eE+-", b"  \n.ee--", strict=True)).get(i, 63) for i in range(256))
 # The marks that cannot follow one another in a line of numbers, once its digits are left out.
 _BAD_PAIRS = np.zeros(2**16, bool)
-_BAD_PAIRS[np.frombuffer(b"...-.+. .\te.eee --", "<u2")] = True
+_BAD_PAIRS[np.frombuffer(b"...-. e.eee --", "<u2")] = True
 
 
 @cache
@@ -40,15 +41,21 @@ def _thread_pools() -> Any:
 def _plain_lines(block: bytes, width: int) -> int | None:
     """The number of lines, if each is plain numbers. SciPy would read 1,5 or 1.5D3 up to the comma
     or D, and ignore the rest of the line."""
-    marks = block.translate(None, b"0123456789\r").lower()
-    lines = marks.count(b"\n")
-    if not block.endswith(b"\n") or marks.translate(None, b" \t\n.e+-"):
+    marks = block.translate(_FOLDED, b"0123456789\r")
+    if not block.endswith(b"\n") or b"?" in marks:
         return None
-    pairs = np.frombuffer(marks, np.uint8)
-    if _BAD_PAIRS.take(pairs[:-1] + (pairs[1:].astype(np.uint16) << 8)).any():
+    codes = np.frombuffer(marks, np.uint8)
+    if any(
+        _BAD_PAIRS.take(codes[i : len(codes) - (len(codes) - i) % 2].view("<u2")).any()
+        for i in (0, 1)
+    ):
         return None
-    blank = np.frombuffer(block, np.uint8) <= 32
-    return lines if np.count_nonzero(blank[1:] > blank[:-1]) == width * lines else None
+    lines, gaps = np.count_nonzero(codes == 10), np.count_nonzero(codes <= 32)
+    if gaps != width * lines or width == 1 or block.endswith(b" \n"):
+        # The numbers may be padded, or lines may be empty, so count the numbers' ends.
+        blank = np.frombuffer(block, np.uint8) <= 32
+        gaps = np.count_nonzero(blank[1:] > blank[:-1])
+    return int(lines) if gaps == width * lines else None
 
 
 class MatrixMarketSource(EntrySource):
@@ -59,7 +66,7 @@ class MatrixMarketSource(EntrySource):
         self._size = file_size(request.path)
         head = self._file.read(4096)
         unusual = marked_encoding(head) not in (None, "utf-8") or b"\n" not in head
-        if unusual or (self._size <= SMALL // 8 and not self._packed):
+        if unusual or (self._size <= 2**18 and not self._packed):
             text = decode(head + self._file.read()).encode()
             self._file, self._size, self._packed = io.BytesIO(text), len(text), False
         self._file.seek(0)

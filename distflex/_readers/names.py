@@ -20,7 +20,7 @@ LABEL_NAMES = {
 KNOWN_NAMES = LABEL_NAMES | {"lat", "lon", "area", "time", "date", "value", "values", "sigma"}
 """Column names that mark a row as the header."""
 
-_UNITS = re.compile(r"\s*(?:\((.*)\)|\[(.*)\])$")
+_UNITS = re.compile(r"\s*(?:[(（](.*)[)）]|\[(.*)\])$")
 _ALIASES = {"latitude": "lat", "longitude": "lon", "long": "lon", "lng": "lon"}
 
 

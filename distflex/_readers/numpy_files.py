@@ -12,7 +12,7 @@ from .faults import Damaged, Unusable, file_size, require_bytes
 from .names import Request
 from .source import DenseSource, Source, as_text, coded
 from .sparse import CompressedSource, CoordinateSource, in_memory
-from .streams import MAX_RATIO, SMALL, Bytes, RawArray, Unpacked, Window
+from .streams import MAX_RATIO, Bytes, RawArray, Unpacked, Window
 
 _HEADER = 2**14
 
@@ -88,7 +88,7 @@ class _Archive:
         require_bytes(info.header_offset + info.compress_size, self._file.size)
         if info.compress_type == zipfile.ZIP_STORED:
             require_bytes(info.file_size, info.compress_size)
-            if info.file_size > SMALL:
+            if info.file_size > 2**21:  # A smaller one is read whole, and its checksum verified.
                 lengths = struct.unpack("<HH", self._file.at(info.header_offset + 26, 4))
                 start = info.header_offset + 30 + sum(lengths)
                 return _array(Window(self._handle, start, info.file_size), head)

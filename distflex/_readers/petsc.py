@@ -65,8 +65,7 @@ def _are_pairs(raw: bytes) -> bool:
     double has any size as a float; and if it is always 0, the first seldom needs all its bits."""
     first, second = np.unique(np.frombuffer(raw, ">u8")).astype(">u8").view(">u4").reshape(-1, 2).T
     if not (second << 1).any():
-        exponents = np.unique(first[first & 1 == 1] << 1 >> 21)
-        return len(exponents) > 2
+        return len(np.unique(first[first & 1 == 1] << 1 >> 21)) > 2
     _, distinct = np.unique(second, return_index=True)
     near = np.abs((first << 1 >> 24).astype(int) - (second << 1 >> 24))[distinct] < 12
     return bool(near.sum() >= 5 and near.mean() > 0.8)

@@ -10,7 +10,7 @@ import numpy as np
 from .boxes import Box, Shape, extent, whole
 from .faults import Damaged, require_bytes
 
-SMALL = 2**21
+SMALL = 2**23
 """Compressed data up to this many bytes is unpacked once and kept."""
 
 MAX_RATIO = 1040

@@ -42,12 +42,11 @@ def sheet_text(path: Path, name: str | None) -> tuple[str, str | None]:
     rows, text = sheets[titles[0]], io.StringIO()
     used = [i for row in rows for i, cell in enumerate(row) if cell is not None]
     first, last = min(used, default=0), max(used, default=0) + 1
+    # An empty row within a single column is a missing value, but one above it is not.
+    top = next((i for i, row in enumerate(rows) if row), 0)
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerows([*row, *[None] * last][first:last] for row in rows)
-    # The empty rows above a single column are no missing values.
-    return text.getvalue().replace(
-        '""', "", next((i for i, r in enumerate(rows) if r), 0) * (last - first == 1)
-    ), column or None
+    writer.writerows([*row, *[None] * last][first:last] for row in rows[top:])
+    return "\n" * top + text.getvalue(), column or None
 
 
 def _rows(sheet: Any) -> list[tuple[Any, ...]]:

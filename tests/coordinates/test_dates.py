@@ -1,5 +1,6 @@
 """Dates in any calendar and spelling, against Python's own datetime."""
 
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -129,6 +130,11 @@ def test_undated_tables(text, table):
 def test_doubtful_dates_are_refused(text, message, table):
     with pytest.raises(InputError, match=message):
         table_dates(table(text))
+
+
+def test_a_year_beyond_nanoseconds_is_read_or_refused(table):
+    with suppress(InputError):  # pandas 2 cannot hold it.
+        assert table_dates(table("date,x\n2620-01-14,1\n")) == [hours(2620, 1, 14)]
 
 
 def test_a_header_may_state_the_order_of_day_and_month(table):

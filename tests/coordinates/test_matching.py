@@ -154,6 +154,12 @@ def test_steps_in_any_calendar(calendar):
         matched(field([12, 10, 11]))
 
 
+def test_as_many_steps_as_latitudes_beside_plain_vectors():
+    field, grid = np.arange(80.0).reshape(4, 4, 5), Grid((4, 20), GRID.cells)
+    np.savez("a.npz", v=field[:, ::-1], lat=LAT[::-1, 0], lon=LON[0])
+    np.testing.assert_array_equal(matched("a.npz:v", grid), field.ravel())
+
+
 def test_a_row_for_each_step_and_cell():
     rows, places = np.random.default_rng(1).permutation(60), {"lat": [LAT] * 3, "lon": [LON] * 3}
     by_cell = np.arange(60).reshape(3, 20).T.ravel()
@@ -213,6 +219,7 @@ def test_an_hour_off_is_never_silent():
 
 
 def test_several_sites_keep_their_order():
+    assert paired([0, 0, 24], [3, 4, 27])[0].tolist() == [0, 0, 24]
     assert paired([0, 1, 0, 1], [0, 1, 0, 1])[0].tolist() == [0, 1, 0, 1]
     with pytest.raises(InputError, match="more than once"):
         paired([0, 0, 1, 1], [0, 1, 0, 1])

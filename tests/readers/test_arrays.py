@@ -1,6 +1,9 @@
 """Every format gives back the array that was written: whole, in slices and in parts."""
 
+import subprocess
+import sys
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ import pytest
 from distflex._errors import InputError
 from distflex._readers import open_array
 
+ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
@@ -141,8 +145,17 @@ def test_damaged_bytes_give_a_result_or_an_input_error(any_format, write, matrix
     assert capfd.readouterr().err == ""
 
 
+@pytest.mark.slow
+def test_our_parsers_survive_fuzzing():
+    formats = ["mat5-sparse", "mat5-compressed", "nc-cdf5", "mtx", "petsc", "npz-csr", "geotiff"]
+    words = [sys.executable, "-m", "tests.readers.fuzz", "50", *formats, "csv", "csv-digits"]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=200, cwd=ROOT)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
 @pytest.mark.parametrize("name", ["mat5-compressed", "npz-compressed"])
-def test_checksums_of_streamed_data(name, write, tmp_path):
+def test_checksums_of_streamed_data(name, write, tmp_path, monkeypatch):
+    monkeypatch.setattr("distflex._readers.streams.SMALL", 2**20)
     array = np.random.default_rng(4).integers(0, 2**52, (600, 500)).astype(float)
     spec = write(name, array)
     path = tmp_path / spec.partition(":")[0]

@@ -150,6 +150,14 @@ def test_matrix_market_symmetry(sparse, symmetry, matrix, load):
     np.testing.assert_array_equal(load("a.mtx"), square)
 
 
+@pytest.mark.parametrize("ending", ["\n", "  \n"])
+@pytest.mark.parametrize("name", ["mtx", "mtx-array"])
+def test_matrix_market_with_an_empty_last_line(name, ending, write, matrix, load):
+    with open(write(name, matrix), "a") as file:
+        file.write(ending)
+    np.testing.assert_array_equal(load("a.mtx"), matrix)
+
+
 def test_matrix_market_pattern(load, tmp_path):
     text = "%%MatrixMarket matrix coordinate pattern general\r\n%\r\n2 2 2\r\n1 2\r\n\r\n2 2\r\n"
     (tmp_path / "a.mtx").write_bytes(text.encode("utf-16"))

@@ -77,6 +77,8 @@ def test_stray_byte_in_utf8(save):
         ("# two words\n1 2\n3 4\n", [[1, 2], [3, 4]]),
         ("1,5 2,5\n3,5 4,5\n", [[1.5, 2.5], [3.5, 4.5]]),
         ("1,2,3\n4,,6\n", [[1, 2, 3], [4, NAN, 6]]),
+        ("ch4\n１８．５\n2\n", [18.5, 2]),
+        ("date time ch4 (ppb)\n2014-07-01 00:00 1.5\n2014-07-01 01:00 2\n", [1.5, 2]),
         ("sep=,\n1,2\n3,4\n", [[1, 2], [3, 4]]),
     ],
 )
@@ -239,6 +241,16 @@ def test_compressed_tables(module, save):
 def test_numbered_columns(text, sizes, expected, save, tmp_path):
     with open_array(save(text).name, tmp_path, sizes=sizes) as source:
         assert source.read().tolist() == expected
+
+
+@pytest.mark.parametrize("title", ["", "Report;;;\n", "Place;Values;;\n"])
+def test_the_last_comment_names_the_columns(title, save):
+    table = read_table(save(f"# a note\n{title}#Site;ch4（ppb）;Bias;\na;1.5;2;\nb;2.5;3;\n"))
+    assert (table.numbers("ch4").tolist(), table.units("ch4"), table.width) == (
+        [1.5, 2.5],
+        "ppb",
+        3,
+    )
 
 
 def test_a_file_cut_inside_its_last_number(save):
