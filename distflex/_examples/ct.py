@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._coordinates.grid import Grid
+from .._job.job import Job
 from .._job.values import whole
 from .._operators.tomography import plan_tomography
 from .._parallel.layout import Layout
@@ -24,8 +25,23 @@ def build(stage: Stage) -> Scene:
     return Scene(plan, Grid(image.shape, is_image=True), drawn(head))
 
 
+def prefer_variation(job: Job) -> None:
+    """Total variation halves the error. The paper's wavelets stay if the user sets anything that
+    belongs with them, such as a method."""
+    keys = ("method", "max_basis", "stop_rules", "gcv_weight", "weight_power")
+    theirs = ["smooth", *(f"solver.{key}" for key in keys)]
+    keys = ("wavelet", "groups", "p", "l1_ratio", "l2_ratio", "lambda", "tau", "total_variation")
+    theirs += [f"sparse.{key}" for key in keys]
+    is_default = "sparse" in job.tables and not any(map(job.was_overridden, theirs))
+    if is_default or job["sparse.total_variation"]:
+        job.set("sparse.total_variation", True)
+        for key in ("sparse.wavelet", "solver.method"):
+            if not job.was_overridden(key):
+                job.remove(key)
+
+
 UNDERSAMPLED = Example(
-    "CT from 90 angles, sparse in Haar wavelets",
+    "CT from 90 angles, by total variation",
     build,
     0.01,
     {"size": (256, whole(9)), "angles": (90, whole(1))},
@@ -33,6 +49,7 @@ UNDERSAMPLED = Example(
         "sparse": {"wavelet": {"name": "haar", "levels": 4}},
         "solver": {"method": "hybrid-flsqr"},
     },
+    prefer_variation,
 )
 NOISY = Example(
     "CT from 216 angles at high noise",

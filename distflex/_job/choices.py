@@ -88,6 +88,8 @@ def choose_settings(
     if local and restarted and columns > most and job.inherited.get("solver.max_basis") != columns:
         notes.append(f"solver.max_basis was lowered to {most}, since more columns cannot help.")
         columns = most
+    stops = job.get("solver.stop_early", True)
+    cap = 10_000 if method.exact and stops else _default_cap(name, observations, unknowns)
     tolerance = 1e-6 if not local else 2e-4 if alpha is None else 1e-5
     return Settings(
         name=name,
@@ -97,9 +99,9 @@ def choose_settings(
         tau=job.get("sparse.tau", None),
         gcv_weight=job.get("solver.gcv_weight", None),
         eta=job.get("solver.eta", _default_eta(observations, unknowns) if local else 1.01),
-        max_iterations=job.get("solver.max_iterations", _default_cap(name, observations, unknowns)),
+        max_iterations=job.get("solver.max_iterations", cap),
         max_basis=columns if restarted else 0,
-        stop_rules=rules if job.get("solver.stop_early", True) else (),
+        stop_rules=rules if stops else (),
         tolerance=job.get("solver.tolerance", tolerance),
         guarded=job.get("solver.eta", None) is None,
     )
@@ -131,8 +133,6 @@ def _default_cap(name: str, observations: int, unknowns: int) -> int:
     method = METHODS[name]
     if name in ("lsqr", "hybrid-lsqr"):
         return 3000 if observations < unknowns else min(max(100, 10**8 // observations), 3000)
-    if method.exact:
-        return 10_000
     return 3000 if method.process == "gradient" else 100 if method.restart == "never" else 500
 
 

@@ -36,13 +36,13 @@ def blur(psf: np.ndarray, shape: tuple[int, ...]) -> LinearOperator:
     return LinearOperator((n, n), by(psf), by(np.flip(psf)), dtype=float)
 
 
-def _gaussian(width: float, dimensions: int = 2) -> np.ndarray:
+def gaussian(width: float, dimensions: int = 2) -> np.ndarray:
     line = np.exp(-0.5 * (np.arange(-int(3.5 * width), int(3.5 * width) + 1) / width) ** 2)
     psf = np.outer(line, line) if dimensions == 2 else line
     return psf / psf.sum()
 
 
-def _radon(size: int, angles: int) -> sparse.csr_array:
+def radon(size: int, angles: int) -> sparse.csr_array:
     """Each pixel is shared between its two nearest rays."""
     y, x = np.mgrid[:size, :size].reshape(2, -1) - (size - 1) / 2
     rays, blocks = int(1.42 * size) + 3, []
@@ -60,20 +60,20 @@ def _plumes(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
     return np.exp(-(along**2) / 60 - across**2 / 3)
 
 
-def _ellipses(size: int, rng: np.random.Generator) -> np.ndarray:
+def ellipses(size: int, rng: np.random.Generator) -> np.ndarray:
     y, x = np.mgrid[:size, :size] / size
     shapes = rng.uniform([0.25, 0.25, 0.05, 0.05, 0.2], [0.75, 0.75, 0.25, 0.25, 1], (7, 5))
     return sum(h * (((x - a) / c) ** 2 + ((y - b) / d) ** 2 < 1) for a, b, c, d, h in shapes)
 
 
-def _spikes(shape: tuple[int, ...], count: int, rng: np.random.Generator, signed: bool = False):
+def spikes(shape: tuple[int, ...], count: int, rng: np.random.Generator, signed: bool = False):
     x = np.zeros(shape)
     signs = rng.choice([-1, 1], count) if signed else 1
     x.flat[rng.choice(x.size, count, replace=False)] = signs * rng.uniform(0.2, 1, count)
     return x
 
 
-def _observe(name, A, truth, noise, rng, **more) -> Problem:
+def observe(name, A, truth, noise, rng, **more) -> Problem:
     A = aslinearoperator(A)
     exact = A @ truth.ravel()
     sigma = noise * np.linalg.norm(exact) / np.sqrt(len(exact))
@@ -86,21 +86,21 @@ def tuning_set() -> list[Problem]:
     rng = np.random.default_rng(1)
     random = rng.standard_normal((300, 1000))
     uneven = random * np.exp(rng.uniform(-1, 1, 1000))
-    grouped = np.repeat(_spikes((125,), 9, rng), 8) * rng.standard_normal(1000)
+    grouped = np.repeat(spikes((125,), 9, rng), 8) * rng.standard_normal(1000)
     rows = [
-        ("points, blur", blur(_gaussian(1.6), (64, 64)), _spikes((64, 64), 40, rng), 0.001, {}),
-        ("points, blur", blur(_gaussian(2.0), (80, 80)), _spikes((80, 80), 50, rng), 0.01, {}),
-        ("points, blur", blur(_gaussian(1.5), (96, 96)), _spikes((96, 96), 90, rng), 0.1, {}),
-        ("shapes, blur", blur(_gaussian(1.5), (64, 64)), _ellipses(64, rng), 0.02, {"levels": 3}),
-        ("tomography", _radon(64, 24), _ellipses(64, rng), 0.003, {"levels": 3}),
-        ("tomography", _radon(96, 60), _ellipses(96, rng), 0.1, {"levels": 4}),
-        ("random", random, _spikes((1000,), 40, rng, True), 0.01, {}),
-        ("random", random, _spikes((1000,), 10, rng, True), 0.5, {}),
-        ("uneven columns", uneven, _spikes((1000,), 25, rng, True), 0.01, {}),
+        ("points, blur", blur(gaussian(1.6), (64, 64)), spikes((64, 64), 40, rng), 0.001, {}),
+        ("points, blur", blur(gaussian(2.0), (80, 80)), spikes((80, 80), 50, rng), 0.01, {}),
+        ("points, blur", blur(gaussian(1.5), (96, 96)), spikes((96, 96), 90, rng), 0.1, {}),
+        ("shapes, blur", blur(gaussian(1.5), (64, 64)), ellipses(64, rng), 0.02, {"levels": 3}),
+        ("tomography", radon(64, 24), ellipses(64, rng), 0.003, {"levels": 3}),
+        ("tomography", radon(96, 60), ellipses(96, rng), 0.1, {"levels": 4}),
+        ("random", random, spikes((1000,), 40, rng, True), 0.01, {}),
+        ("random", random, spikes((1000,), 10, rng, True), 0.5, {}),
+        ("uneven columns", uneven, spikes((1000,), 25, rng, True), 0.01, {}),
         ("groups", random, grouped, 0.03, {"group": 8}),
-        ("footprints", _plumes(40, 500, rng), _spikes((1600,), 15, rng), 0.05, {}),
+        ("footprints", _plumes(40, 500, rng), spikes((1600,), 15, rng), 0.05, {}),
     ]
-    return [_observe(name, A, truth, noise, rng, **more) for name, A, truth, noise, more in rows]
+    return [observe(name, A, truth, noise, rng, **more) for name, A, truth, noise, more in rows]
 
 
 def held_out() -> list[Problem]:
@@ -108,20 +108,20 @@ def held_out() -> list[Problem]:
     rng = np.random.default_rng(2)
     y, x = np.mgrid[-4:5, -4:5]
     disc = (x**2 + y**2 <= 16) / np.sum(x**2 + y**2 <= 16)
-    ricker = np.diff(_gaussian(3.0, 1), 2)
+    ricker = np.diff(gaussian(3.0, 1), 2)
     return [
-        _observe(
+        observe(
             "held out: shapes, defocus",
             blur(disc, (96, 96)),
-            _ellipses(96, rng),
+            ellipses(96, rng),
             0.005,
             rng,
             levels=4,
         ),
-        _observe(
+        observe(
             "held out: seismic trace",
             blur(ricker, (3000,)),
-            _spikes((3000,), 60, rng, True),
+            spikes((3000,), 60, rng, True),
             0.03,
             rng,
         ),

@@ -1,12 +1,16 @@
 """`lo-cir` against independent solvers of the problems that it minimises."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import pywt
 
-from distflex import solve
+import distflex
 from tests import dense
 from tests.dense import distance
+
+solve = partial(distflex.solve, method="lo-cir")
 
 
 @pytest.mark.parametrize("seed", range(6))

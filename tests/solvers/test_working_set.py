@@ -193,6 +193,18 @@ def test_many_observations_are_neither_over_nor_under_regularised(seed):
     assert distance(solve(A, b, sigma=sigma, sparse=True).solution, truth) < 1.8 * plain
 
 
+@pytest.mark.parametrize("way", ["sets", "proximal steps", "both parts"])
+def test_iterating_long_after_convergence_does_no_harm(way, monkeypatch):
+    monkeypatch.setattr(space, "LARGEST", 2500 if way == "sets" else 4)
+    case = dense.Fluxes()
+    given = {"smooth": case.smooth if way == "both parts" else None, **case.given}
+    given |= {"sparse": {"lambda": 3.0}, "max_iterations": 60 if way == "sets" else 500}
+    late = solve(case.A, case.b, solver={"stop_early": False}, **given)
+    misfit = np.linalg.norm((case.A @ late.solution.ravel() - case.b) / case.sigma)
+    assert late.history["residual_norm"][-1] == pytest.approx(misfit, rel=1e-9)
+    assert late.summary["duality_gap"] < 1e-6
+
+
 def test_a_good_starting_guess_saves_passes():
     A, _, b, _ = regression(7)
     cold = solve(A, b, sparse={"lambda": 0.01})
