@@ -5,6 +5,7 @@ Each function reads just the part that it is asked for.
 """
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,12 @@ def on_times(
     NaN for a date that it lacks."""
     dates = None if times is None or len(shape) > 1 else _series_dates(source)
     if times is None or dates is None:
+        names = source.table.names if source.table else source.coord_sources
+        if times is not None and any(re.search("(?i)date|time", other) for other in names):
+            notes.append(
+                f"{name} was paired with the model in order, since its times could not be read as "
+                "dates. To have them checked, write them as in 2020-01-31 18:00, or in CF units."
+            )
         return _in_order(source, name, shape, mine, "observations")
     return _gather(source, paired_rows(dates, times, name, source.table is not None, notes)[mine])
 

@@ -31,6 +31,8 @@ _NAMED_MONTH = (
     r"(?i)(?=.*\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[^:]*\d\D+\d+(?![:\d])"
 )
 _COMPACT = {6: "%y%m%d", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# 1 January 1970 as spreadsheets, MATLAB and astronomers count days. They serve from 1955 to 2050.
+_DAY_NUMBERS = (25569, 719529, 2440587.5)
 _REMEDY = "write dates as in 2020-01-31 18:00"
 
 
@@ -246,8 +248,9 @@ def _counted(table: Table, column: int) -> np.ndarray | None:
     slack = max(0.51 * 10.0**-decimals, 1e-11)
     if 1800 < low <= high < 2200 and not whole:
         return snapped(decode_dates(values, "years since 0000-01-01"), 8784 * slack)
-    if 20000 < low <= high < 55000 and (is_date or not whole):  # A spreadsheet counts days.
-        return snapped(24 * (values - 25569), 24 * slack)
+    for epoch in _DAY_NUMBERS:
+        if -5569 < low - epoch <= high - epoch < 29431 and (is_date or not whole):
+            return snapped(24 * (values - epoch), 24 * max(slack, 1e-15 * epoch))
     for per_second in (1, 1e3, 1e6, 1e9):
         if 1e8 < low / per_second <= high / per_second < 5e9:
             return values / (3600 * per_second)

@@ -6,14 +6,18 @@ import numpy as np
 
 from .names import LABEL_NAMES, Request, column_key
 from .numerals import is_word
+from .rasters import esri_grid
 from .source import DenseSource, Source, coded
 from .table import Table
+from .text import read_text
 
 _POSITIONS = ("lat", "lon", "area")
 
 
 def open_table(request: Request) -> Source:
     table = Table(request.path, request.variable, lazy=True)
+    if re.fullmatch(r"(?i)ncols\s+\d+", " ".join(table.sheet.rows[0].cells)):
+        return esri_grid(request, read_text(request.path))
     if request.labels and request.variable is None and (labels := _plain_list(request, table)):
         return coded(request, np.array(labels, object))
     if request.labels:

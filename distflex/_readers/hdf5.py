@@ -76,7 +76,16 @@ def open_hdf5(request: Request) -> Source:
         return _sparse(request, groups[name])
     if variables[name].is_text and not request.labels:
         raise not_real("text")
-    require_plausible(request, variables[name].stored)
+    require_plausible(request, stored := variables[name].stored)
+    with request.path.open("rb") as raw:
+        by_columns = (
+            b"Julia" in raw.read(min(40, file.userblock_size)) or "MATLAB_class" in stored.attrs
+        )
+    if by_columns and stored.ndim > 1 and stored.size > 1 and stored.shape == stored.shape[::-1]:
+        raise Unusable(
+            "was saved by Julia or MATLAB, which store arrays transposed, and is square, so its "
+            "sides cannot be told apart; save it as .mat, .npy or netCDF"
+        )
     return labelled_source(request, name, _with_all_records(variables))
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from .boxes import Box, extent
 from .conventions import Variable
 from .faults import Damaged, Unusable, file_size, require_bytes
-from .geotiff import locate, packing
 from .names import Request
+from .rasters import locate, packing
 from .source import DenseSource, Source
 from .streams import MAX_RATIO, RawArray, Window
 

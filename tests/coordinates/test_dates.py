@@ -90,6 +90,7 @@ def test_unknown_units_of_dates_are_refused(form):
         ("time", lambda t: f"{t.timestamp():.0f}", 0),
         ("epoch", lambda t: f"{1000 * t.timestamp():.0f}", 0),
         ("date", lambda t: f"{t.timestamp() / 86400 + 25569:.5f}", 0),
+        ("time", lambda t: f"{t.timestamp() / 86400 + 719529:.6f}", 0),
         ("t (hours since 1970-01-01)", lambda t: f"{t.timestamp() / 3600}", 0),
         (
             "decimal_date",

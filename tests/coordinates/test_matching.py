@@ -54,6 +54,12 @@ def geotiff(values, kind=2, raster=1, corner=(-2.5, 53.5), extra=None):
     return "a.tif"
 
 
+def esri(corner):
+    head = f"ncols 5\nnrows 4\n{corner}\ncellsize 1\nNODATA_value -9999"
+    np.savetxt("a.asc", MAP[::-1], header=head, comments="")
+    return "a.asc"
+
+
 def bundle(save, name, **arrays):
     save(name, arrays)
     return f"{name}:v"
@@ -109,6 +115,8 @@ MAPS = {
         .stack()
         .iloc[MIXED]
     ),
+    "esri": lambda: esri("xllcorner -2.5\nyllcorner 49.5"),
+    "esri of centres": lambda: esri("XLLCENTER -2\nYLLCENTER 50"),
     "geotiff": lambda: geotiff(MAP[::-1]),
     "geotiff of points": lambda: geotiff(MAP[::-1], raster=2, corner=(-2, 53)),
     "geotiff turned": lambda: geotiff(MAP.T, extra=[(34264, "d", 16, TURNED)]),
@@ -119,6 +127,7 @@ BAD_MAPS = {
     "shuffled corners": lambda: table(lat_min=LAT - 0.5, lon_min=LON - 0.5, v=MAP),
     "latitude alone": lambda: netcdf(MAP[::-1], ("lat", "i"), lat=LAT[::-1, 0]),
     "rotated pole": lambda: axes("rlat", "rlon", {"standard_name": "grid_latitude"}),
+    "esri in metres": lambda: esri("xllcorner 400000\nyllcorner 5000000"),
     "projected": lambda: geotiff(MAP, kind=1, corner=(4e5, 5e6)),
 }
 
@@ -216,6 +225,13 @@ def test_an_hour_off_is_never_silent():
         paired(np.arange(1, 7))
     assert "1 hours off" in paired(np.arange(1, 7), as_table=False)[1][0]
     assert "1 hours off" in paired([1, 25, 49], [0, 24, 48])[1][0]
+
+
+def test_times_that_are_not_dates_get_a_note():
+    notes, spec = [], table(np.arange(2), time=["1 juil.", "2 juil."], v=[1.5, 2.5])
+    with open_value(spec, "x") as source:
+        values = on_times(source, "x", START + np.arange(2), (2,), slice(0, 2), notes)
+    assert values.tolist() == [1.5, 2.5] and "could not be read as dates" in notes[0]
 
 
 def test_several_sites_keep_their_order():

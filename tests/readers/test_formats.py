@@ -267,6 +267,24 @@ def test_geotiff_scale_and_nodata(options, tmp_path):
         assert source.units == "ppb"
 
 
+def test_a_square_array_from_julia_is_refused(load):
+    with h5py.File("a.jld", "w", userblock_size=512) as file:
+        file["A"] = np.eye(3)
+    with open("a.jld", "r+b") as file:
+        file.write(b"HDF5-based Julia Data Format")
+    with pytest.raises(InputError, match="transposed"):
+        load("a.jld")
+
+
+def test_esri_grid_with_nodata(load, tmp_path):
+    head = "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\nNODATA_value -9\n"
+    (tmp_path / "a.asc").write_text(head + "1 -9 3\n4 5 6\n")
+    np.testing.assert_array_equal(load("a.asc"), [[1, np.nan, 3], [4, 5, 6]])
+    (tmp_path / "a.asc").write_text(head.replace("nrows 2", "nrows 3") + "1 -9 3\n4 5 6\n")
+    with pytest.raises(InputError, match="cut off"):
+        load("a.asc")
+
+
 def test_petsc_files_of_other_types(load, tmp_path):
     def vector(values):
         (tmp_path / "b").write_bytes(struct.pack(">ii", 1211214, len(values)) + values.tobytes())

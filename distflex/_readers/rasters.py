@@ -1,4 +1,4 @@
-"""What the tags of a GeoTIFF say: where its pixels lie, and what their values stand for."""
+"""Where the pixels of a GeoTIFF or an Esri ASCII grid lie, and what their values stand for."""
 
 import re
 from pathlib import Path
@@ -9,15 +9,10 @@ import numpy as np
 from .names import Request
 from .source import DenseSource, Source
 
-_SCALE, _TIEPOINT, _TRANSFORMATION, _KEYS, _METADATA, _NODATA = (
-    33550,
-    33922,
-    34264,
-    34735,
-    42112,
-    42113,
-)
+_SCALE, _TIEPOINT, _TRANSFORMATION = 33550, 33922, 34264
+_KEYS, _METADATA, _NODATA = 34735, 42112, 42113
 _MODEL_TYPE, _RASTER_TYPE = 1024, 1025
+_PROJECTED, _GEOGRAPHIC = 1, 2
 _ROLES = {"scale": "scale_factor", "offset": "add_offset", "unittype": "units"}
 
 
@@ -40,9 +35,27 @@ def locate(source: Source, tags: Any) -> None:
     directory = tags.valueof(_KEYS, ())
     keys = dict(zip(directory[4::4], directory[7::4], strict=False))
     # The tags place a pixel's corner, unless the raster type is 2, "pixel is point".
-    centre, last = 0.0 if keys.get(_RASTER_TYPE) == 2 else 0.5, len(source.shape) - 1
-    rows, columns = np.ogrid[: source.shape[-2], : source.shape[-1]]
-    names = ("lon", "lat") if keys.get(_MODEL_TYPE) == 2 else ("x", "y")
+    _place(source, affine, 0.0 if keys.get(_RASTER_TYPE) == 2 else 0.5, keys.get(_MODEL_TYPE))
+
+
+def esri_grid(request: Request, text: str) -> Source:
+    """A block of numbers, north first, below lines such as "cellsize 0.5"."""
+    header, text = r"(ncols|nrows|[xy]ll\w+|cellsize|d[xy]|nodata_value)\s+(\S+)", text.lower()
+    said = {key: float(number.replace(",", ".")) for key, number in re.findall(header, text[:2000])}
+    body = re.sub(header, "", text, count=len(said)).replace(",", ".")
+    values = np.array(body.split(), float).reshape(int(said["nrows"]), int(said["ncols"]))
+    source = DenseSource(request, np.where(values == said.get("nodata_value"), np.nan, values))
+    dx, dy = (said.get("cellsize") or said[key] for key in ("dx", "dy"))
+    x = said["xllcenter"] if "xllcenter" in said else said["xllcorner"] + dx / 2
+    y = said["yllcenter"] if "yllcenter" in said else said["yllcorner"] + dy / 2
+    affine = np.array([[dx, 0, x], [0, -dy, y + dy * (len(values) - 1)]])
+    _place(source, affine, 0.0, _PROJECTED if abs(y) > 90 else None)
+    return source
+
+
+def _place(source: Source, affine: np.ndarray, centre: float, model: int | None) -> None:
+    last, (rows, columns) = len(source.shape) - 1, np.ogrid[: source.shape[-2], : source.shape[-1]]
+    names = ("lon", "lat") if model == _GEOGRAPHIC else ("x", "y")
     source.dims = ("page",) * (last - 1) + names[::-1]
     for name, (across, down, origin) in zip(names, affine, strict=True):
         values = origin + (across * (columns + centre) if across else 0 * columns[:, :1])
@@ -50,5 +63,5 @@ def locate(source: Source, tags: Any) -> None:
         axes = (last - 1, last) if across and down else (last,) if across else (last - 1,)
         values = values.reshape([source.shape[axis] for axis in axes])
         source.add_coordinate(name, axes, DenseSource(Request(Path(source.name), None), values))
-        if keys.get(_MODEL_TYPE) == 1:
+        if model == _PROJECTED:
             source.coord_sources[name].attrs = {"standard_name": f"projection_{name}_coordinate"}
