@@ -117,7 +117,7 @@ RAW = {
 }
 
 
-@pytest.mark.parametrize(("change", "ranks"), zip(RAW, (7, 3, 2), strict=True))
+@pytest.mark.parametrize(("change", "ranks"), [*zip(RAW, (7, 3, 2), strict=True)])
 def test_tacolneston_from_its_raw_record(data, tmp_path, change, ranks):
     result, summary, misfits = from_raw_files(
         data, "tacolneston-raw", "tacolneston", ranks, tmp_path, change

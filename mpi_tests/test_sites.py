@@ -112,16 +112,19 @@ def test_transforms_along_rows_give_the_dense_correlation(number):
 PHASES = {
     "fit": {"fit.parameters": ["data.sigma", "smooth.space.range_km"], "data.sigma": 1.0},
     "estimated map": {},
-    "totals": {"output.sd": False},
+    "totals": {"output.sd": False, "output.regions": ["east", *map(str, range(24))]},
     "bounds": {"smooth.lower": 0.0, "smooth.upper": 2.0},
 }
 
 
+LOADING = 10  # chances to stop before a checkpoint has been read
+
+
 def in_pieces(name, keys):
     """Stop at every so many chances to, and resume on another number of ranks, until the end."""
-    patience = {"fit": 40, "bounds": 150}.get(name, 22)
-    for start in range(40):
-        calls = itertools.count()
+    patience = {"fit": 40, "bounds": 150, "totals": 3}.get(name, 22)
+    for start in range(60):
+        calls = itertools.count(-LOADING)
         with mock.patch("distflex._run.signals.received", lambda c=calls: next(c) > 2 * patience):
             options = {"directory": Path(name).absolute(), "resume": True}
             found = on_some(1 + start % 2, lambda comm, o=options: drawn.run(keys, comm, **o))
@@ -148,7 +151,7 @@ def test_a_long_phase_survives_interruptions(name):
     (expected, first), (fields, summary), stops = on_ranks(2, interrupted)[name]
     assert stops >= 1
     for key in expected.keys() - {"fitted_prior"}:
-        assert distance(fields[key], expected[key]) < 1e-3, key
+        assert distance(fields[key], expected[key]) < 1e-4, key
     assert summary["totals"]["east"] == pytest.approx(first["totals"]["east"], rel=1e-3)
     for key, fit in first.get("fit", {}).items():
         assert summary["fit"][key] == pytest.approx(fit, rel=1e-4)

@@ -82,9 +82,17 @@ def find_map(
     def report() -> None:
         pause(f"map of the sd: {kept.probes} probes")
 
+    solutions, residuals = (
+        state.basis(f"map_{name}", A.data, directions.width) for name in ("solutions", "residuals")
+    )
+    allowed = np.full(directions.width, 1e-3 * A.data.size)
     while not is_exact and not kept.mapped:
         z = directions.signs(kept.probes, directions.width)
-        solved = directions.inverse(z, np.full(len(z), 1e-3 * A.data.size), report, kept.fixed)
+        if not solutions.count:
+            solutions.count = residuals.count = len(z)
+            solutions.rows[:], residuals.rows[:] = 0.0, z
+        directions.solve(solutions.rows, residuals.rows, lambda: allowed, report, kept.fixed)
+        solved, solutions.count = solutions.rows, 0
         left, right = (A.adjoint_block(rows.T) for rows in directions.probes(z, solved, kept.fixed))
         right = directions.prior(right)
         dofs = team.sum(np.einsum("ij,ij->j", left, right))

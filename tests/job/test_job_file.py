@@ -87,6 +87,7 @@ def test_a_damaged_job_is_read_or_refused(tmp_path):
     assert 300 < refused < 600
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", sorted({*KEYS, *TABLES}))
 def test_any_value_of_any_key_is_solved_or_refused(tmp_path, monkeypatch, capsys, key):
     job = str(write_job(tmp_path))

@@ -15,6 +15,7 @@ def weights(name):
     return h / h.sum()
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth_95_times_in_100():
     rng, root, scores = np.random.default_rng(0), np.linalg.cholesky(CASE.Q), []
     for _ in range(200):
