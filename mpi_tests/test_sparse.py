@@ -31,7 +31,7 @@ def cases():
     yield "outgrown", lasso, 24
     yield "no columns", lasso | {"A": aslinearoperator(A)}, 2500
     yield "groups across ranks", lasso | {"sparse": {"groups": np.arange(210) % 53 - 1}}, 2500
-    yield "box", lasso | {"sparse": {"lower": np.linspace(-1, 0.01, 210), "upper": 3}}, 2500
+    yield "bounds", lasso | {"sparse": {"lower": np.linspace(-1, 0.01, 210), "upper": 3}}, 2500
     case = dense.Fluxes(2, 30, 40)
     yield "two cells", {"A": case.A, "b": case.b, "sparse": {"groups": "time"}, **case.given}, 2500
 
@@ -57,10 +57,10 @@ def in_stages(name, given, last):
 def trials():
     publish._draw = lambda *_: []
     found = {}
-    for number, (name, given, space.LARGEST) in enumerate(cases()):  # noqa: B020
+    for number, (name, given, space.LARGEST) in enumerate(cases()):
         if number % WORLD.size == WORLD.rank:
             found[name, "alone"] = solve(**given, comm=MPI.COMM_SELF)
-    for name, given, space.LARGEST in cases():  # noqa: B020
+    for name, given, space.LARGEST in cases():
         whole = found[name, "shared"] = solve(**given)
         found[name, "resumed"] = in_stages(name, given, whole.iterations)
         options = {"directory": f"{name}, moved", "resume": True}
