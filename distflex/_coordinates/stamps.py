@@ -231,6 +231,7 @@ def _counted(table: Table, column: int) -> np.ndarray | None:
     """Dates written as one number, which its size tells apart. Others only count the rows."""
     values, name = table.numbers(column), column_key(table.names[column])
     values = np.where(values <= -9, np.nan, values)
+    _require(table, column, np.isinf(values), "is not a date")
     low, high, whole = np.nanmin(values), np.nanmax(values), not (values % 1 > 0).any()
     digits, is_date = len(str(int(high))), bool(re.search("dat|yy|stamp", name))
     if whole and digits in (5, 6) and is_date and (digits == 6 or table.first(column)[0] == "0"):
