@@ -1,12 +1,15 @@
 """The duality gap: a proven bound on how far a convex sparse objective is above its minimum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._penalties.convex import Convex
 from .problem import Problem
-from .state import State
+from .space import Space
+from .state import State, Stop
 
 # No run with a gap above this counts as exact.
 EXACT = 1e-4
@@ -49,3 +52,38 @@ def measure_gap(
         gap += (state.alpha * smooth.size + s * s * smooth.spread / state.alpha) / 2
         gap -= s * smooth.along
     return float(team.max([max(gap, 0.0) / (objective or 1.0)])[0]), worst
+
+
+def certify(
+    space: Space, x: np.ndarray, measure: Callable[[np.ndarray], SmoothTerms | None] | None
+) -> dict[str, Any]:
+    """The summary's count of nonzeros in the sparse part's coefficients x and, where there is one,
+    its duality gap. `measure` fills its argument with Aᵀr; None says that x has no known r."""
+    state, given = space.state, space.settings.lam
+    found: dict[str, Any] = {"nonzeros": int(space.team.sum([np.count_nonzero(x)])[0])}
+    if not is_convex(space.problem) or given in (None, "threshold"):
+        return found
+    # A run that was cut short may not have come down to a given λ yet.
+    lam = given if isinstance(given, float) else state.lam
+    if state.stop in (Stop.PRIOR, Stop.BREAKDOWN) and not state.iteration:
+        found["duality_gap"] = 0.0
+    elif lam > 0 and measure is not None and state.iteration:
+        assert space.problem.penalty is not None
+        with space.uncounted():
+            terms = measure(pull := space.A.unknowns.zeros())
+        convex = Convex(space.problem.penalty, space.team)
+        found["duality_gap"] = measure_gap(convex, state, lam, x, pull, terms)[0]
+    return found
+
+
+def certify_basis(space: Space) -> dict[str, Any]:
+    """The same for a method that keeps no residual."""
+    with space.uncounted():
+        smooth, x = space.parts()
+    if x is None:
+        return {}
+
+    def measure(out: np.ndarray) -> None:
+        space.problem.adjoint(space.problem.b - space.problem.forward(x), out)
+
+    return certify(space, x, measure if smooth is None else None)

@@ -13,7 +13,6 @@ from .problems import blur, ellipses, gaussian, observe, radon, spikes
 PRIORS = {
     "`[smooth]`": {"smooth": True},
     "ℓ1": {"sparse": True},
-    "ℓ1, ≥ 0": {"sparse": {"lower": 0}},
     "Haar": {"sparse": {"wavelet": {"name": "haar"}}},
     "db4": {"sparse": {"wavelet": {"name": "db4"}}},
     "TV": {"sparse": {"total_variation": True}},

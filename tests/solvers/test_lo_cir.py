@@ -109,3 +109,20 @@ def test_iterating_long_after_convergence_does_no_harm(both, sparse, columns):
     assert settled.iterations < 1500 < late.iterations
     assert late.history["residual_norm"][-1] == pytest.approx(misfit, rel=1e-9)
     assert late.solution == pytest.approx(settled.solution, abs=1e-5)
+
+
+@pytest.mark.parametrize("p", [1, 1.2])
+def test_columns_may_have_any_units(p):
+    rng = np.random.default_rng(3)
+    units = rng.permutation(np.logspace(-4, 4, 40))
+    scaled, b = rng.standard_normal((120, 40)), rng.standard_normal(120)
+
+    def objective(z):
+        return np.sum((scaled @ z - b) ** 2) / 2 + 0.01 * np.sum(np.abs(z / units) ** p) / p
+
+    best = np.linalg.lstsq(scaled, b, rcond=None)[0]
+    for _ in range(300):  # Reweighted least squares, in the scaled unknowns.
+        weights = 0.01 * (np.abs(best / units) + 1e-30) ** (p - 2) / units**2
+        best = np.linalg.solve(scaled.T @ scaled + np.diag(weights), scaled.T @ b)
+    found = solve(scaled * units, b, sparse={"lambda": 0.01, "p": p})
+    assert objective(found.solution * units) == pytest.approx(objective(best), rel=1e-3)

@@ -20,15 +20,26 @@ PROBES = 96
 # No group counts as less sensitive than this quantile of the groups that are seen at all.
 SENSITIVITY_FLOOR = 0.25
 _SEED = 200
+# One probe's squares have logarithms of variance 5 by chance. Above this, the columns' lengths
+# differ by orders of magnitude, and one D cannot serve them all.
+_MIXED_UNITS = 30
 
 
 def band_curvature(problem: Problem, out: np.ndarray) -> None:
-    """D from one probe: the mean square of Aᵀe, for random signs e, over each wavelet band."""
+    """D from one probe: the mean square of Aᵀe, for random signs e, over each wavelet band. If
+    that shows columns of very different lengths, more probes measure each."""
     layout, wavelets = problem.A.unknowns, problem.transform
     problem.adjoint(noise(problem.A.data, _SEED, signs=True), out)
     out *= out
     if not isinstance(wavelets, Wavelets):
-        out[:] = layout.team.sum([out.sum()])[0] / layout.size or 1.0
+        logs = np.log(out[out > 0])
+        sums = layout.team.sum([out.sum(), len(logs), logs.sum(), logs @ logs])
+        out[:] = sums[0] / layout.size or 1.0
+        is_mixed = sums[1] * sums[3] - sums[2] ** 2 > _MIXED_UNITS * sums[1] ** 2
+        # Total variation compares neighbours, so they share a unit, however faintly some are seen.
+        is_image = problem.penalty is not None and problem.penalty.differences is not None
+        if layout.team.any(is_mixed and not is_image):
+            refine(problem, out)
         return
     kinds = 2 ** len(layout.shape)
     sums = np.zeros((2, (wavelets.levels + 1) * kinds))

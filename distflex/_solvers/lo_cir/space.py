@@ -17,12 +17,10 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import kernels
-from ..._penalties.convex import Convex
 from ..._projected.problem import EPS, Diagonal
-from ..gap import SmoothTerms, is_convex, measure_gap
+from ..gap import SmoothTerms, certify
 from ..problem import Problem, Settings
 from ..space import Space, ratio, require_finite
-from ..state import Stop
 from . import curvature
 from .coupled import Coupled
 from .iterate import WINDOW, Iterate, Measures
@@ -36,6 +34,7 @@ class LocalSpace(Space):
     tau_floor, tau_pace = 1e-8, TUNING.tau_pace
     window = WINDOW
     keeps_bounds = True
+    loose_gap = 0.25  # `findings` measures the gap, and one above this gets a note.
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -66,7 +65,7 @@ class LocalSpace(Space):
         self._trial = unknowns.zeros()
         self._extremes = (0.0, 0.0)
         self._extra, self._image_norms = np.zeros(0), np.zeros(3)
-        self._drifted = False
+        self._drifted, self._gap = False, 0.0
 
     def start(self) -> None:
         self.r[:] = self.problem.b
@@ -185,23 +184,21 @@ class LocalSpace(Space):
         return terms
 
     def findings(self) -> dict[str, Any]:
-        x, state = self._within_bounds(), self.state
-        found: dict[str, Any] = {"nonzeros": int(self.team.sum([np.count_nonzero(x)])[0])}
-        if not is_convex(self.problem) or self.settings.lam == "threshold":
-            return found
-        # A run that was cut short may not have come down to a given λ yet.
-        lam = self.settings.lam if isinstance(self.settings.lam, float) else state.lam
-        if state.stop in (Stop.PRIOR, Stop.BREAKDOWN) and not state.iteration:
-            found["duality_gap"] = 0.0
-        elif lam > 0 and not self.team.any(np.any(x != self.x)):
-            with self.uncounted():
-                terms = self.measure_pull(pull := self.A.unknowns.zeros())
-            convex = Convex(self.penalty, self.team)
-            found["duality_gap"] = measure_gap(convex, state, lam, x, pull, terms)[0]
+        x = self._within_bounds()
+        is_moved = self.penalty.bounds is not None and self.team.any(np.any(x != self.x))
+        found = certify(self, x, None if is_moved else self.measure_pull)
+        self._gap = found.get("duality_gap", 0.0)
         return found
 
     def notes(self) -> list[str]:
-        return self.chooser.notes(self.problem.noise_known)
+        notes, stop = self.chooser.notes(self.problem.noise_known), self.state.stop
+        if stop is not None and stop.status != "interrupted" and self._gap > self.loose_gap:
+            notes.append(
+                f"The objective may be up to {100 * self._gap:.2g}% above its minimum. For an "
+                "exact answer, leave out solver.method and solver.stop_rules, and raise "
+                "solver.max_iterations if that was reached."
+            )
+        return notes
 
     def settled(self) -> bool:
         """Small steps may still be steady progress, which shows in the objective when the noise

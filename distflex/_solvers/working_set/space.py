@@ -49,6 +49,7 @@ class Course:
 
 class ExactSpace(LocalSpace):
     keeps_bounds = False  # Reweighting only comes near, so it is spared them.
+    loose_gap = EXACT
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
