@@ -82,5 +82,6 @@ def row(name: str, A, b: np.ndarray, sigma: float) -> list:
 def report() -> None:
     warnings.simplefilter("ignore")
     header = ["Problem", "Nonzeros", "Our gap", "Solving", "With loading", "celer", "skglm"]
+    distflex.solve(np.eye(2), np.ones(2), sigma=0.1, sparse=True)  # The first call imports more.
     with threadpool_limits(1):
         table(header, (row(*problem) for problem in problems()))
