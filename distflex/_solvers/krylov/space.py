@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..._kernels import kernels
 from ..._parallel.basis import Basis
 from ..._parallel.random import noise
+from ..gap import certify_basis
 from ..problem import Problem, Settings
 from ..space import TAU_START, ratio, require_finite
 from ..stopping import lambda_settled
@@ -162,6 +164,9 @@ class KrylovSpace(GuardedSpace):
                 state, self.settings.tolerance, self.cycle.M[-2:, -1], self.cycle.y
             )
         return super().settled()
+
+    def findings(self) -> dict[str, Any]:
+        return certify_basis(self) if self.method.takes_sparse else {}
 
     def notes(self) -> list[str]:
         return super().notes() + stalls.notes(self)
