@@ -7,7 +7,7 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from distflex import solve
-from distflex._solvers.working_set import space
+from distflex._solvers.working_set import gram, space
 from tests import dense
 from tests.convex import Objective, gaussian_blur, lasso_gap, observe, points
 from tests.dense import distance
@@ -68,7 +68,7 @@ def test_every_way_reaches_the_minimum_and_its_gap_is_a_bound(name, way, monkeyp
         assert excess <= result.summary.get("duality_gap", 1) + 1e-12
 
 
-@pytest.mark.parametrize("method", ["working-set", "lo-cir"])
+@pytest.mark.parametrize("method", ["working-set", "lo-cir", "cir-flsqr"])
 def test_the_gap_is_the_textbook_one(method):
     A, _, b, _ = regression(1)
     found = solve(A, b, sparse={"lambda": 0.02}, method=method, max_iterations=5)
@@ -198,11 +198,31 @@ def test_iterating_long_after_convergence_does_no_harm(way, monkeypatch):
     monkeypatch.setattr(space, "LARGEST", 2500 if way == "sets" else 4)
     case = dense.Fluxes()
     given = {"smooth": case.smooth if way == "both parts" else None, **case.given}
-    given |= {"sparse": {"lambda": 3.0}, "max_iterations": 60 if way == "sets" else 500}
-    late = solve(case.A, case.b, solver={"stop_early": False}, **given)
+    given["sparse"] = {"lambda": 3.0 if way == "both parts" else 20.0}
+    settled = solve(case.A, case.b, **given)
+    solver = {"stop_early": False, "max_iterations": 4 * settled.iterations}
+    late = solve(case.A, case.b, solver=solver, **given)
     misfit = np.linalg.norm((case.A @ late.solution.ravel() - case.b) / case.sigma)
     assert late.history["residual_norm"][-1] == pytest.approx(misfit, rel=1e-9)
     assert late.summary["duality_gap"] < 1e-6
+
+
+def test_columns_that_are_too_long_to_hold_come_from_products(monkeypatch):
+    A, _, b, sigma = regression(8)
+    held = solve(A, b, sigma=sigma, sparse=True)
+    monkeypatch.setattr(gram, "MOST_ENTRIES", 500)
+    found = solve(A, b, sigma=sigma, sparse=True)
+    assert distance(found.solution, held.solution) < 1e-7
+    assert found.summary["products"] > 2 * held.summary["products"]
+
+
+def test_a_run_that_ends_as_its_set_overflows_keeps_its_iterate(monkeypatch):
+    monkeypatch.setattr(space, "LARGEST", 10)
+    A, _, b, _ = regression(9)
+    for cap in range(1, 6):
+        found = solve(A, b, sparse={"lambda": 1e-3}, max_iterations=cap)
+        misfit = np.linalg.norm(A @ found.solution - b)
+        assert misfit == pytest.approx(found.history["residual_norm"][-1])
 
 
 def test_a_good_starting_guess_saves_passes():

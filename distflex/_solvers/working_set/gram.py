@@ -10,6 +10,8 @@ from ..state import State, empty
 
 # Dense temporaries hold about this many numbers at most.
 _ROOM = 2**22
+# A rank holds no more entries of the set's columns than this. Beyond it, products take over.
+MOST_ENTRIES = 10**7
 
 
 @dataclass
@@ -49,7 +51,8 @@ class Gram:
             gram = np.empty((len(indices), len(indices)))
         kept.members, kept.members_gram = indices, gram
         if len(new):
-            find = self._from_columns if has_columns(self._problem) else self._from_products
+            is_held = has_columns(self._problem) and self._hold(indices)
+            find = self._from_columns if is_held else self._from_products
             block = self._team.sum(find(indices, new))
             block[:, new] = (block[:, new] + block[:, new].T) / 2
             gram[new], gram[:, new] = block, block.T
@@ -64,14 +67,23 @@ class Gram:
             row[mine] = self._problem.adjoint(self._problem.forward(unit))[places[mine]]
         return block
 
+    def _hold(self, indices: np.ndarray) -> bool:
+        """Fetch the columns that are missing, unless together they would take too much memory."""
+        places = _positions(indices, self._held)
+        missing, staying = indices[places < 0], places[places >= 0]
+        parts, held = [self._columns[:, staying]], np.concatenate([self._held[staying], missing])
+        self._columns, self._held = self._columns[:, :0], self._held[:0]
+        for first in range(0, len(missing), 128):
+            parts.append(self._fetch(missing[first : first + 128]))
+            if self._team.any(sum(part.nnz for part in parts) > MOST_ENTRIES):
+                return False
+        self._columns = sparse.hstack(parts, format="csc")[:, _positions(indices, held)]
+        self._held = indices
+        return True
+
     def _from_columns(self, indices: np.ndarray, new: np.ndarray) -> np.ndarray:
         """This rank's observations' part of the newcomers' rows."""
-        missing = indices[_positions(indices, self._held) < 0]
-        parts = [self._fetch(missing[at : at + 256]) for at in range(0, len(missing), 256)]
-        order = _positions(indices, np.concatenate([self._held, missing]))
-        columns = sparse.hstack([self._columns, *parts], format="csc")[:, order]
-        self._columns, self._held = columns, indices
-
+        columns = self._columns
         noise, (rows, count) = self._A.noise, columns.shape
         density = columns.nnz / max(rows * count, 1)
         if noise.is_diagonal and density < 0.03:

@@ -31,6 +31,8 @@ LARGEST = 2500
 # Up to this many unknowns, all the columns cost fewer products than `lo-cir` would.
 _FEW = 200
 _MOST_REWEIGHTINGS = 1000
+# An iteration computes about this many columns by products, so that signals are heard soon.
+_AT_ONCE = 40
 
 
 @dataclass
@@ -63,7 +65,7 @@ class ExactSpace(LocalSpace):
         course.widest_group = int(self.team.peak(groups.squares(np.ones_like(self.x))))
         course.sets_failed = self.smooth is not None or course.widest_group > LARGEST // 8
         if course.sets_failed or not (has_columns(self.problem) or self.A.unknowns.size <= _FEW):
-            self._start_reweighting()
+            self._start_reweighting(0)
             return
         self.x[:] = self.convex.rest
         self._refit()
@@ -78,7 +80,20 @@ class ExactSpace(LocalSpace):
         course.support, course.worst = self._count_support(self.x), highest
 
     def expand(self) -> None:
-        if self.course.way == REWEIGHTING:
+        course = self.course
+        # The support is judged here, so that a run that ends with a set still has its answer.
+        if course.way == SETS and not self._fits(course.support):
+            course.sets_failed = True
+            self._gram.clear()
+            if course.has_reweighted:
+                self._start_proximal(self.state.iteration - 1)
+            else:
+                self._start_reweighting(self.state.iteration - 1)
+        elif course.way == PROXIMAL and not course.sets_failed:
+            is_due = 3 * course.support <= self.A.products and self._fits(1.2 * course.support)
+            if is_due and self.state.iteration > course.way_start + self.window:
+                self._prepare_set()
+        if course.way == REWEIGHTING:
             super().expand()
 
     def project(self) -> np.ndarray:
@@ -129,23 +144,12 @@ class ExactSpace(LocalSpace):
         return super().proposals() | {"near": is_near}
 
     def restart(self, agreed: Mapping[str, float]) -> None:
-        course = self.course
-        if course.way == REWEIGHTING:
+        if self.course.way == REWEIGHTING:
             super().restart(agreed)
             if agreed["near"]:
                 lam = float(self.team.max([self.pacer.trusted_lambda()])[0])
                 self.search.begin(self.pacer.pace.ceiling, lam, chosen=True)
-                self._start_proximal()
-        elif self.settled():
-            return
-        elif course.way == SETS and not self._fits(course.support):
-            course.sets_failed = True
-            self._gram.clear()
-            (self._start_proximal if course.has_reweighted else self._start_reweighting)()
-        elif course.way == PROXIMAL and not course.sets_failed:
-            is_due = 3 * course.support <= self.A.products and self._fits(1.2 * course.support)
-            if is_due and self.state.iteration >= course.way_start + self.window:
-                course.way, course.way_start = SETS, self.state.iteration
+                self._start_proximal(self.state.iteration)
 
     def settled(self) -> bool:
         course, trail = self.course, self.search.trail
@@ -169,13 +173,23 @@ class ExactSpace(LocalSpace):
     def notes(self) -> list[str]:
         return super().notes() + self.search.notes()
 
+    def _prepare_set(self) -> None:
+        """Compute a few of the support's columns, and go over to sets once all are there."""
+        priority = self._in_support(self.x).astype(float)
+        support = select(self.A.unknowns, self.convex.groups, priority, 1.0, LARGEST)[0]
+        missing = np.setdiff1d(support, self._gram.indices)
+        if has_columns(self.problem) or len(missing) <= _AT_ONCE:
+            self.course.way = SETS
+        else:
+            self._gram.move_to(np.setdiff1d(support, missing[_AT_ONCE:]))
+
     def _solve_set(self) -> tuple[Small, bool]:
         """Returns the solved small problem, and whether the set had newcomers."""
         course, team, layout, lam = self.course, self.team, self.A.unknowns, self.state.lam
         convex, before = self.convex, self._gram.indices
         # Columns that cost products are taken sparingly.
         is_cheap = has_columns(self.problem)
-        least, growth, spare = (0.9 * lam, 2.5, 200) if is_cheap else (lam, 1.3, 20)
+        least, growth, spare = (0.9 * lam, 2.5, 200) if is_cheap else (lam, 1.0, _AT_ONCE)
         room = growth * course.support + max(spare, 4 * course.widest_group)
         room = int(min(max(room, len(before)), LARGEST))
         priority = convex.scores(self.x, self.z, lam)
@@ -203,10 +217,10 @@ class ExactSpace(LocalSpace):
         self.step[:] = 0.0
         self.step[places] = (found := team.broadcast(small.x)[mine]) - self.x[places]
         self.x[places] = found
-        self.refresh_residual()
+        self._refresh_residual()
         return small, not np.isin(indices, before).all()
 
-    def refresh_residual(self) -> None:
+    def _refresh_residual(self) -> None:
         """Compute Ax and r from x."""
         fitted = self.AZ.rows[2]
         if self.smooth is None:
@@ -217,21 +231,21 @@ class ExactSpace(LocalSpace):
         self.state.residual = self.team.norm(self.r)
 
     def _refit(self) -> None:
-        self.refresh_residual()
+        self._refresh_residual()
         self.problem.adjoint(self.r, self.z)
 
-    def _start_reweighting(self) -> None:
+    def _start_reweighting(self, done: int) -> None:
         course = self.course
         course.way, course.has_reweighted = REWEIGHTING, True
-        course.way_start = self.measures.first = self.state.iteration
+        course.way_start = self.measures.first = done
         self.Z.rows[:], self.AZ.rows[:], self.state.lam = 0.0, 0.0, 0.0
         self.chooser.fallback.fallback_target = 0.0
         super().start()
 
-    def _start_proximal(self) -> None:
+    def _start_proximal(self, done: int) -> None:
         course = self.course
-        course.way, course.way_start = PROXIMAL, self.state.iteration
-        course.stage_began, course.gap, self.state.tau = self.state.iteration, 1.0, 0.0
+        course.way, course.way_start = PROXIMAL, done
+        course.stage_began, course.gap, self.state.tau = done, 1.0, 0.0
         self.x[:] = self._feasible(self.x)
         self._refit()
         self._proximal.start()
