@@ -90,6 +90,8 @@ def survey_footprints(spec: str, resolved: bool) -> FootprintFile:
             axes, period = (None, time and time[0]), None
             times, positions = _named_receptor(path, named)
             lags = time and times[0] - netcdf.dates(file, time[1])
+            # STILT dates a footprint that it has summed over time at the receptor.
+            lags = None if lags is None or (len(lags) == 1 and lags[0] < 1 / 60) else lags
         else:
             coordinate = find(file, "time") if time is None else time[1]
             if coordinate is None or (time is None and coordinate.size != 1):

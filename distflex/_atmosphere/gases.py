@@ -94,6 +94,11 @@ class Gas:
         if found := factor(plain, "m2 s mol-1"):
             return found
         if found := factor(plain, "m2 s g-1"):
+            if not re.search(r"(?i)pp[mbt]|mol", plain):
+                raise InputError(
+                    f'{name} is in "{units}", which may give a fraction by mass or by moles. Say '
+                    'which, as in "(mol/mol)/(kg m-2 s-1)", after converting one by mass.'
+                )
             return found * self._grams_a_mole(units, name)
         example = '"(mol/mol)/(mol/m2/s)" or "ppm/(umol m-2 s-1)"'
         raise _misfit(name, units, "a mole fraction over a flux", example)

@@ -33,17 +33,17 @@ def read_mask(spec: str, lattice: Lattice) -> Mask | None:
             for variable in ([file.variables[name]] if name else file.variables.values())
             if variable.dtype not in (str, "S1")
             and all(dimension(file, variable, kind) for kind in ("lat", "lon"))
+            and (name or "area" not in variable.name.lower())
         ]
         usual = [v for v in maps if v.name.lower() in ("country", "region", "regions", "mask")]
         maps = usual[:1] or maps
         labels = {variable.name: _labels(file, variable) for variable in maps}
     names, rows, is_plain, is_same = [], [], False, True
-    for variable, named in labels.items():
+    for variable, (layers, named) in labels.items():
         with open_value(f"{path}:{variable}", _KEY) as source:
             title = f"{_KEY} ({source.name})"
             if (regridder := Regridder.of(source, lattice, title)) is None:
                 return None
-            layers = [a for a, n in enumerate(source.shape) if a not in regridder.axes and n > 1]
             if layers and not named:
                 return None  # Its labels change with time.
             is_same &= regridder.is_same
@@ -71,25 +71,25 @@ def read_mask(spec: str, lattice: Lattice) -> Mask | None:
     return Mask(distinct, sparse.csr_array(joined), is_plain and is_same, account)
 
 
-def _labels(file: Any, variable: Any) -> dict[float, str]:
-    """The name of each number in a map, or of each map along a third axis."""
+def _labels(file: Any, variable: Any) -> tuple[list[int], dict[float, str]]:
+    """Any axes that hold several maps; and the name of each of those maps, or else of each number
+    in the one map."""
     spatial = [(dimension(file, variable, kind) or [0])[0] for kind in ("lat", "lon")]
-    others = [
-        dim
-        for axis, dim in enumerate(variable.dimensions)
-        if axis not in spatial and variable.shape[axis] > 1
-    ]
     texts = [other for other in file.variables.values() if other.dtype in (str, "S1")]
-    if others:
-        if len(others) > 1 or dimension(file, variable, "time"):
-            return {}
-        named = [text for text in texts if text.dimensions[:1] == (others[0],)]
-        named.sort(key=lambda text: "name" not in text.name.lower())
-        coordinate = named[0] if named else file.variables.get(others[0])
-        count = len(file.dimensions[others[0]])
-        return dict(
-            enumerate(map(str, range(count)) if coordinate is None else netcdf.texts(coordinate))
-        )
+    texts.sort(key=lambda text: "name" not in text.name.lower())
+    along = {
+        axis: next((text for text in texts if text.dimensions[:1] == (dim,)), None)
+        for axis, dim in enumerate(variable.dimensions)
+        if axis not in spatial
+    }
+    layers = [axis for axis, text in along.items() if variable.shape[axis] > 1 or text is not None]
+    if len(layers) > 1 or (layers and layers[0] == (dimension(file, variable, "time") or [-1])[0]):
+        return layers, {}
+    if layers:
+        names = along[layers[0]]
+        names = file.variables.get(variable.dimensions[layers[0]]) if names is None else names
+        numbers = map(str, range(variable.shape[layers[0]]))
+        return layers, dict(enumerate(numbers if names is None else netcdf.texts(names)))
     if meanings := attribute(variable, "flag_meanings").split():
         codes = getattr(variable, "flag_values", [])
         codes = codes.replace(",", " ").split() if isinstance(codes, str) else np.ravel(codes)
@@ -98,9 +98,15 @@ def _labels(file: Any, variable: Any) -> dict[float, str]:
                 f"{file.filepath()}: {variable.name} has {len(codes)} flag_values but "
                 f"{len(meanings)} flag_meanings. Give one word for each value."
             )
-        return dict(zip(map(float, codes), meanings, strict=True))
+        return [], dict(zip(map(float, codes), meanings, strict=True))
     names = find(file, "name", "names", f"{variable.name}_name", f"{variable.name}_names")
-    return dict(enumerate(netcdf.texts(names))) if any(names is text for text in texts) else {}
+    if not any(names is text for text in texts):
+        return [], {}
+    # The names are indexed from 0, unless their axis has numbers of its own.
+    own = file.variables.get(names.dimensions[0]) if names.ndim else None
+    if own is None or any(own is text for text in texts):
+        return [], dict(enumerate(netcdf.texts(names)))
+    return [], dict(zip(netcdf.numbers(own).tolist(), netcdf.texts(names), strict=True))
 
 
 def _members(

@@ -169,11 +169,13 @@ def _common_units(
             for site, sigma in zip(sites, own, strict=True)
         ]
     )
-    if size and sigmas.max() * scales[units] > 1e3 * size:
-        raise job.error(
-            f"a sigma is {sigmas.max():g}, but the observations are in {units} and reach only "
-            f'{size / scales[units]:.3g}. Give it in those units, or set data.units, as in "ppb".'
-        )
+    background = job["data.background"] if isinstance(job["data.background"], float) else 0.0
+    for name, number in (("a sigma", sigmas.max()), ("data.background", abs(background))):
+        if size and number * scales[units] > 300 * size:
+            raise job.error(
+                f"{name} is {number:g}, but the observations are in {units} and reach only "
+                f'{size / scales[units]:.3g}. Give it in those units, or set data.units, as in "ppb".'
+            )
     return units, sigmas
 
 

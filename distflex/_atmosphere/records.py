@@ -1,6 +1,7 @@
 """A file of dated observations: its values, less those that are flagged or missing."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from .._coordinates.dates import table_dates
+from .._coordinates.missing import mark_note, marks_in
 from .._errors import InputError
 from .._readers import column_key, split_spec, table_behind
 from . import netcdf
 from .gases import MOLAR_MASSES, plain_name
-from .missing import mark_note, marks_in
 from .netcdf import attribute, find
 
 _FLAGS = ("qcflag", "analysis_flag", "status_flag", "quality_flag", "qc_flag", "flag", "qc")
 _SITES = ("site", "site_code", "sample_site_code", "station")
+_GASES = ("parameter_formula", "species", "gas")
+_HEIGHTS = ("SamplingHeight", "intake_height", "inlet_height", "inlet")
 _GOOD_WORDS = ("good", "ok", "valid", "unflagged")
 _BAD_WORDS = ("bad", "invalid", "flagged", "rejected")
 
@@ -32,35 +35,55 @@ class Record:
     notes: list[str]
 
 
+@dataclass(frozen=True)
+class _Contents:
+    """A file's series. `text` gives the first of some columns that it has, as text, or None."""
+
+    record: Record  # with every row, and every value as it is stored
+    text: Callable[..., list[str] | None]
+    gas: str  # as its header states it
+
+
 def read_record(spec: str, site: str, gas: str | None, missing: float | None) -> Record:
     """Without a NAME in `spec`, the gas names the variable or column."""
-    read = _from_netcdf if netcdf.is_netcdf(spec) else _from_table
-    name, units, times, values, positions, flagged, sites, notes = read(spec, gas)
-    if np.isinf(values).any():
-        raise InputError(f"{name} holds infinity. Write NaN for a missing value.")
-    wanted = np.isfinite(times)
-    if sites is not None and len(set(sites)) > 1:
-        wanted &= np.array([other.casefold() == site.casefold() for other in sites])
-        if not wanted.any():
+    contents = (_from_netcdf if netcdf.is_netcdf(spec) else _from_table)(spec, gas)
+    whole, text, notes = contents.record, contents.text, list(contents.record.notes)
+    if np.isinf(whole.values).any():
+        raise InputError(f"{whole.name} holds infinity. Write NaN for a missing value.")
+    wanted = np.isfinite(whole.times)
+    # A column that is named after the gas needs no other proof.
+    if gas and not plain_name(column_key(whole.name.rpartition(":")[2])).endswith(gas):
+        gases = [plain_name(name) for name in text(*_GASES) or [contents.gas] * len(wanted)]
+        wanted &= ~np.isin(gases, [*MOLAR_MASSES.keys() - {gas}])
+        if gases and gas not in gases and not wanted.any():
+            raise InputError(f"{whole.name} holds {gases[0]}, but data.gas is {gas}. Correct one.")
+    if len(sites := set(labels := text(*_SITES) or [])) > 1:
+        ours = np.array([label.casefold() == site.casefold() for label in labels])
+        if not ours.any():
             raise InputError(
-                f"{name} has several sites ({', '.join(sorted(set(sites))[:10])}), but none is "
+                f"{whole.name} has several sites ({', '.join(sorted(sites)[:10])}), but none is "
                 f"called {site}. Name the job's site after one, or give each a file of its own."
             )
-    gaps, marks = marks_in(values, missing)
-    values = np.where(gaps | flagged, np.nan, values)
-    notes = [*notes, *(mark_note(name, mark) for mark in marks)]
-    return Record(
-        name, units, times[wanted], values[wanted], flagged[wanted], positions[wanted], notes
-    )
+        # A name that only resembles the site's is likely a slip, and not another site.
+        for other in (s for s in sites if site.casefold() in s.casefold() and len(s) > len(site)):
+            notes.append(f"{whole.name}: the rows of {other!r} were not taken for site {site}.")
+        wanted &= ours
+    if 1 < len(heights := set(np.array(text(*_HEIGHTS) or [""] * len(wanted))[wanted])) <= 10:
+        notes.append(
+            f"{whole.name} has several inlet heights ({', '.join(sorted(heights))}), whose values "
+            "were averaged. If the footprints are for one, keep only its rows."
+        )
+    gaps, marks = marks_in(whole.values, missing)
+    values = np.where(gaps | whole.flagged, np.nan, whole.values)
+    notes += [mark_note(whole.name, mark) for mark in marks]
+    times, flagged, positions = (a[wanted] for a in (whole.times, whole.flagged, whole.positions))
+    return Record(whole.name, whole.units, times, values[wanted], flagged, positions, notes)
 
 
-def _from_netcdf(spec: str, gas: str | None) -> tuple[Any, ...]:
+def _from_netcdf(spec: str, gas: str | None) -> _Contents:
     with netcdf.opened(spec) as (file, name):
         path = file.filepath()
         variable = file.variables[name or _choose(list(file.variables), gas, path)]
-        if plain_name(variable.name) != gas:
-            stated = attribute(file, "species") or attribute(file, "dataset_parameter")
-            _require_gas(stated, gas, path)
         along = variable.dimensions[:1]
         dated = [
             other
@@ -84,26 +107,35 @@ def _from_netcdf(spec: str, gas: str | None) -> tuple[Any, ...]:
                 positions[:, column] = netcdf.numbers(found)
             elif stated := attribute(file, f"station_{long}") or attribute(file, f"site_{long}"):
                 positions[:, column] = float(stated) if _is_number(stated) else np.nan
-        flagged = np.zeros(variable.size, bool)
         flag = beside(*(f"{variable.name}_{ending}" for ending in _FLAGS), *_FLAGS)
-        if flag is not None:
-            codes = np.ravel(getattr(flag, "flag_values", [])).tolist()
-            words = zip(codes, attribute(flag, "flag_meanings").lower().split(), strict=False)
-            good = [code for code, word in words if word.split("_")[0] in _GOOD_WORDS]
-            if good and np.dtype(flag.dtype).kind in "iuf":
-                flagged = ~np.isin(netcdf.numbers(flag), good)
-            else:
-                flagged = _flagged(netcdf.texts(flag), f"{path}:{flag.name}")
-        sites = beside(*_SITES)
-        return (
-            f"{path}:{variable.name}",
-            attribute(variable, "units") or None,
-            *(netcdf.dates(file, time), netcdf.numbers(variable).astype(float).ravel()),
-            *(positions, flagged, None if sites is None else netcdf.texts(sites), []),
+        record = Record(
+            name=f"{path}:{variable.name}",
+            units=attribute(variable, "units") or None,
+            times=netcdf.dates(file, time),
+            values=netcdf.numbers(variable).astype(float).ravel(),
+            flagged=np.zeros(variable.size, bool) if flag is None else _flagged_by(flag, path),
+            positions=positions,
+            notes=[],
         )
+        columns = {
+            names: None if (found := beside(*names)) is None else netcdf.texts(found)
+            for names in (_GASES, _SITES, _HEIGHTS)
+        }
+        stated = attribute(file, "species") or attribute(file, "dataset_parameter")
+        return _Contents(record, lambda *names: columns[names], stated)
 
 
-def _from_table(spec: str, gas: str | None) -> tuple[Any, ...]:
+def _flagged_by(flag: Any, path: str) -> np.ndarray:
+    """By CF's flag_meanings, if any of them says "good"."""
+    codes = np.ravel(getattr(flag, "flag_values", [])).tolist()
+    words = zip(codes, attribute(flag, "flag_meanings").lower().split(), strict=False)
+    good = [code for code, word in words if word.split("_")[0] in _GOOD_WORDS]
+    if good and np.dtype(flag.dtype).kind in "iuf":
+        return ~np.isin(netcdf.numbers(flag), good)
+    return _flagged(netcdf.texts(flag), f"{path}:{flag.name}")
+
+
+def _from_table(spec: str, gas: str | None) -> _Contents:
     path = split_spec(spec, Path())[0]
     if (table := table_behind(spec, Path())) is None:
         raise InputError(f"{path} is neither netCDF nor a table. Save the observations as one.")
@@ -117,8 +149,6 @@ def _from_table(spec: str, gas: str | None) -> tuple[Any, ...]:
     def text(*names: str) -> list[str] | None:
         return next((table.labels(other) for other in names if table.has(other)), None)
 
-    if len(species := set(text("parameter_formula", "species") or ())) == 1:
-        _require_gas(species.pop(), gas, str(path))
     flags = text(*(f"{column_key(name)}_{ending}" for ending in _FLAGS), *_FLAGS)
     flagged = np.zeros(len(times), bool) if flags is None else _flagged(flags, str(path))
     # A CRDS record also has the instrument's measurements of its calibration tanks.
@@ -130,7 +160,8 @@ def _from_table(spec: str, gas: str | None) -> tuple[Any, ...]:
             columns = [table.numbers(prefix + long) for long in ("latitude", "longitude")]
             positions = np.column_stack(columns)
     values, units = table.numbers(name), table.units(name)
-    return f"{path}:{name}", units, times, values, positions, flagged, text(*_SITES), table.notes
+    record = Record(f"{path}:{name}", units, times, values, flagged, positions, table.notes)
+    return _Contents(record, text, table.stated("dataset_parameter") or "")
 
 
 def _choose(names: list[str], gas: str | None, path: str) -> str:
@@ -141,11 +172,6 @@ def _choose(names: list[str], gas: str | None, path: str) -> str:
         f"{path} has nothing called {gas or 'value'}. It has {', '.join(names[:30])}; set "
         f'data.gas, or name the one to use, as in "{Path(path).name}:NAME".'
     )
-
-
-def _require_gas(stated: str, gas: str | None, path: str) -> None:
-    if gas and plain_name(stated) in MOLAR_MASSES.keys() - {gas}:
-        raise InputError(f"{path} holds {stated}, but data.gas is {gas}. Correct one of them.")
 
 
 def _flagged(flags: list[str], name: str) -> np.ndarray:
@@ -159,9 +185,9 @@ def _flagged(flags: list[str], name: str) -> np.ndarray:
             verdicts.append(float(flag) != 0)
         elif letter is not None:
             verdicts.append(letter[1] in "NKH")
-        elif flag.lower() in ("", *_GOOD_WORDS, *_BAD_WORDS):
+        elif flag.lower() in ("", "nan", "na", *_GOOD_WORDS, *_BAD_WORDS):
             verdicts.append(flag.lower() in _BAD_WORDS)
-        elif len(flag) == 3:
+        elif len(flag) == 3 and ("." in flag or flag[0] == "*"):
             verdicts.append(flag[0] != ".")
         else:
             raise InputError(

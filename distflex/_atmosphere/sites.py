@@ -75,6 +75,11 @@ def read_site(
     values = in_windows(np.nan_to_num(record.values)) / np.where(valid > 0, valid, np.nan)
     site = Site(name, files[kept], places[kept], times, ends, values, last > first, units, dropped)
     site.notes += [note for record in records for note in record.notes]
+    if not moving and np.any(times[1:] < ends[:-1] - SLACK):
+        site.notes.append(
+            f"{key}: the footprints' windows overlap, so some values count twice. Set data.period, "
+            "or the period of their time, to their spacing."
+        )
     if not moving and _spread(np.array([_middle(positions), _middle(record.positions)])) > 0.5:
         site.notes.append(
             f"{key}: the observations were made over half a degree from where the footprints' "

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._coordinates.lattice import Lattice
+from .._coordinates.missing import marks_in
 from .._coordinates.periods import holding
 from .._coordinates.regrid import Maps
 from .._errors import InputError
@@ -72,13 +73,14 @@ class Transport:
                     yield from self._by_step(slices, flux_times[place], row, cells)
 
     def _checked(self, footprint: np.ndarray, row: int, path: str) -> np.ndarray:
-        """A row for each slice of time, with 0 for NaN."""
+        """A row for each slice of time, with 0 for NaN and for the usual missing codes."""
         slices = np.ascontiguousarray(footprint).reshape(len(footprint), -1)
         gaps = 0
-        if not np.isfinite(slices).all():
+        if not (slices.min() > -99 and slices.max() < 1e19):
             if np.isinf(slices).any():
                 raise InputError(f"{path} holds infinity. Write 0 where a footprint sees nothing.")
-            gaps, slices = int(np.isnan(slices).sum()), np.nan_to_num(slices)
+            missing = np.isnan(slices) | marks_in(slices)[0]
+            gaps, slices = int(missing.sum()), np.where(missing, 0, slices)
         self.present[row] += slices.size - gaps
         self.gaps[row] += gaps
         return slices

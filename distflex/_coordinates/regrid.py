@@ -1,6 +1,8 @@
 """Dated maps in one or more files, brought to the model's lattice so that totals are conserved."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +10,13 @@ from scipy import sparse
 
 from .._errors import InputError
 from .._readers import Source, open_value
+from .calendars import is_dated
 from .dates import dates_along, decode_dates, shown
 from .lattice import Axis, Lattice
-from .periods import SLACK, Coverage
+from .missing import marks_in
+from .periods import SLACK, Coverage, calendar_edges
 from .positions import position_axes
+from .units import is_monthly
 
 
 @dataclass(frozen=True)
@@ -58,15 +63,16 @@ class Regridder:
         values = np.moveaxis(source.read(tuple(box)), self.axes, (0, 1))
         return values.reshape(values.shape[:2]), shares[0], shares[1]
 
-    def read(self, source: Source, at: dict[int, int], rows: slice) -> tuple[np.ndarray, int]:
-        """Those rows of the map, with NaN taken as 0, and how many of their cells met a NaN."""
+    def read(
+        self, source: Source, at: dict[int, int], rows: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those rows of the map, with 0 for what is missing, and which of their cells met any.
+        NaN, infinity and the usual codes are missing."""
         values, down, across = self.window(source, at, rows)
-        if np.isinf(values).any():
-            raise InputError(f"{source.name} holds infinity. Replace it by a number, or by NaN.")
-        gaps = np.isnan(values)
+        gaps = ~np.isfinite(values) | marks_in(values)[0]
         values[gaps] = 0.0
-        met = np.count_nonzero(down @ gaps.astype(float) @ across.T) if gaps.any() else 0
-        return down @ values @ across.T, int(met)
+        met = down @ gaps.astype(float) @ across.T > 0 if gaps.any() else np.zeros((), bool)
+        return down @ values @ across.T, met
 
 
 @dataclass(frozen=True)
@@ -94,7 +100,7 @@ class MapFile:
                     f"{source.dims[other] if source.dims else 'an axis'}, which has no dates. "
                     'Give that axis units such as "days since 2020-01-01", or keep one map.'
                 )
-            stamps = np.full(1, np.nan) if axis is None else dated[axis]
+            stamps = _scalar_date(source) if axis is None else dated[axis]
             bounds = np.full((len(stamps), 2), np.nan)
             attrs = (
                 source.coord_attrs.get(source.dims[axis], {})
@@ -106,6 +112,22 @@ class MapFile:
                 bounds = decode_dates(raw.ravel(), attrs["units"], calendar).reshape(-1, 2)
             return cls(spec, source.units, regridder, axis, stamps, bounds)
 
+    def month_factor(self, place: int) -> float:
+        """A flux "per month" is for its own month, which is longer or shorter than the mean."""
+        if not is_monthly(self.units) or np.isnan(self.stamps[place]):
+            return 1.0
+        middle = np.nanmean([*self.bounds[place], self.stamps[place]])
+        return 365.25 * 24 / 12 / float(np.ptp(calendar_edges(middle, middle, "month")))
+
+
+def _scalar_date(source: Source) -> np.ndarray:
+    """The date of a lone map that has a `time` beside it but no such axis; else NaN."""
+    with suppress(InputError), open_value(f"{source.path}:time", "") as time:
+        if math.prod(time.shape) == 1 and is_dated(time.units or ""):
+            calendar = str(time.attrs.get("calendar", "standard"))
+            return decode_dates(time.read().ravel(), str(time.units), calendar, time.name)
+    return np.full(1, np.nan)
+
 
 class Maps:
     """The maps of some files as one series in time. `scales` multiplies each file's values."""
@@ -113,13 +135,16 @@ class Maps:
     def __init__(self, files: Sequence[MapFile], scales: Sequence[float], name: str) -> None:
         self.files, self._scales, self.name = files, scales, name
         self.coverage, self._fields = series([(f.spec, f.stamps, f.bounds) for f in files], name)
-        self.gaps = 0  # the most cells of a map that met a NaN, in what this rank has read
+        self.gaps = 0  # the most cells of a map that met a gap, in what this rank has read
 
     def file_of(self, field: int) -> int:
         return self._fields[field][0]
 
-    def mean(self, weights: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """The sum of the maps times their weights, on some rows of the lattice."""
+    def mean(
+        self, weights: np.ndarray, rows: slice = slice(None), keep_gaps: bool = False
+    ) -> np.ndarray:
+        """The sum of the maps times their weights, on some rows of the lattice. What is missing
+        counts as 0, or with `keep_gaps` makes the cell NaN."""
         down, across = self.files[0].regridder.shares
         total = np.zeros((down[rows].shape[0], across.shape[0]))
         wanted = np.flatnonzero(weights).tolist()
@@ -129,8 +154,9 @@ class Maps:
                 for field in (field for field in wanted if self.file_of(field) == number):
                     at = {} if file.time_axis is None else {file.time_axis: self._fields[field][1]}
                     values, gaps = file.regridder.read(source, at, rows)
-                    total += weights[field] * self._scales[number] * values
-                    self.gaps = max(self.gaps, gaps)
+                    scale = self._scales[number] * file.month_factor(self._fields[field][1])
+                    total += weights[field] * scale * np.where(gaps & keep_gaps, np.nan, values)
+                    self.gaps = max(self.gaps, int(gaps.sum()))
         return total
 
 

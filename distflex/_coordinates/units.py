@@ -29,6 +29,11 @@ def product_factor(first: str, second: str, wanted: str) -> float | None:
     return float(ratio.convert(1.0, "1")) if ratio.is_dimensionless() else None
 
 
+def is_monthly(units: str | None) -> bool:
+    """Whether they speak of a month, which UDUNITS takes for a twelfth of a year."""
+    return re.search(r"(?<![a-z])months?(?![a-z])", units or "") is not None
+
+
 def is_known(units: str) -> bool:
     return _parsed(units) is not None
 

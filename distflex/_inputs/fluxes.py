@@ -7,8 +7,9 @@ import numpy as np
 from .._atmosphere.gases import Gas
 from .._coordinates.grid import Grid
 from .._coordinates.lattice import Lattice
+from .._coordinates.missing import marks_in
 from .._coordinates.regrid import MapFile, Maps, span_note
-from .._coordinates.units import factor
+from .._coordinates.units import factor, is_monthly
 from .._errors import InputError
 from .._job.job import Job
 from .._parallel.layout import Layout
@@ -26,10 +27,12 @@ def sectors_of(job: Job) -> dict[str, Any]:
 
 
 def stated_units(job: Job, team: Team) -> str | None:
-    """The solution's units: those that the prior mean states, or else its sd. Collective."""
+    """The solution's units: those that the prior mean states or, if that is a number, its sd.
+    Collective."""
 
     def first() -> str | None:
-        for key, value in (*sectors_of(job).items(), ("smooth.sigma", job["smooth.sigma"])):
+        arrays = {key: v for key, v in sectors_of(job).items() if not isinstance(v, float)}
+        for key, value in (arrays or {"smooth.sigma": job["smooth.sigma"]}).items():
             if isinstance(value, str) or hasattr(value, "coords"):
                 with open_value(_files(value)[0], key) as source:
                     if source.units:
@@ -61,6 +64,9 @@ def open_maps(
                 "Narrow the pattern."
             )
         return None
+    for file in files if units and key.startswith("smooth.mean") else ():
+        if file.units is None:
+            raise unstated(f"{key} ({file.spec})")
     scales = [_scale(file.units, units, gas, f"{key} ({file.spec})") for file in files]
     return Maps(files, scales, f"{key} ({value})")
 
@@ -73,6 +79,8 @@ class FluxReader:
     ) -> None:
         self._layout, self._grid, self._gas, self.units = layout, grid, gas, units
         self._notes = notes
+        if is_monthly(units):
+            notes.append(f'In the results\' units, "{units}", a month is a twelfth of a year.')
         self.account: list[str] = []
 
     def read(self, value: Any, key: str, gaps: float | None = None) -> Share:
@@ -88,28 +96,36 @@ class FluxReader:
                 mismatch = error
         assert grid.on_lattice is not None
         maps = open_maps(value, key, grid.on_lattice[0], self._gas, self.units, layout.team)
-        if mismatch is not None and (
-            maps is None
-            or (len(maps.files) == 1 and maps.files[0].regridder.is_same)
-            or (grid.spans is None and len(maps.coverage.spans) > 1)
-        ):
+        if mismatch is not None and not self._can_serve(maps):
             raise mismatch
-        return self._as_it_is(value, key, gaps) if maps is None else self._on_steps(maps, key)
+        return self._as_it_is(value, key, gaps) if maps is None else self._on_steps(maps, key, gaps)
+
+    def _can_serve(self, maps: Maps | None) -> bool:
+        """For a model's own grid: whether the maps differ from it only in their resolution."""
+        if maps is None:
+            return False
+        if len(maps.coverage.spans) == 1:
+            return not maps.files[0].regridder.is_same
+        spans = self._grid.spans
+        return spans is not None and maps.coverage.covers(spans.min(), spans.max())
 
     def _as_it_is(self, value: Any, key: str, gaps: float | None) -> Share:
         value = (
             self._layout.team.first(lambda: _only_file(value)) if isinstance(value, str) else value
         )
         share = read_share(value, key, self._layout, self._grid)
-        if gaps is not None and (missing := self._count(np.isnan(share.values), share)):
-            share.values = np.where(np.isnan(share.values), gaps, share.values)
+        absent = np.isnan(share.values)
+        if gaps == 0 and self._gas.is_flux(share.units):
+            absent = absent | marks_in(share.values)[0]
+        if gaps is not None and (missing := self._count(absent, share)):
+            share.values = np.where(absent, gaps, share.values)
             self._notes += [_gaps_note(share.name, missing)] * (gaps == 0)
         share.values = share.values * _scale(share.units, self.units, self._gas, share.name)
         if isinstance(value, str) and self._grid.cells is not None:
             self.account.append(f"{key}: {value.rpartition('/')[2]}, {in_units(share.units)}")
         return share
 
-    def _on_steps(self, maps: Maps, key: str) -> Share:
+    def _on_steps(self, maps: Maps, key: str, gaps: float | None) -> Share:
         """Each step gets the time-weighted mean of the maps, and each file is read by one rank."""
         layout, team, spans = self._layout, self._layout.team, self._grid.spans
         assert self._grid.on_lattice is not None
@@ -125,10 +141,14 @@ class FluxReader:
                 values[step] = values[step - 1]
                 continue
             with team.together():
-                whole = maps.mean(row * mine).ravel()[self._grid.on_lattice[1]]
+                whole = maps.mean(row * mine, keep_gaps=bool(gaps)).ravel()[
+                    self._grid.on_lattice[1]
+                ]
             team.sum_to_owners(whole, np.diff(layout.bounds), values[step])
-        if gaps := int(team.max([maps.gaps])[0]):
-            self._notes.append(_gaps_note(maps.name, gaps))
+        if gaps:
+            values[np.isnan(values)] = gaps
+        elif missing := int(team.max([maps.gaps])[0]):
+            self._notes.append(_gaps_note(maps.name, missing))
         first, count = maps.files[0], len(maps.coverage.spans)
         self.account.append(
             f"{key}: {first.spec.rpartition('/')[2]}"

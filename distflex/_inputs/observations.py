@@ -4,20 +4,23 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._atmosphere.missing import MARKS, equals, mark_note
 from .._atmosphere.network import wanted_span
+from .._coordinates.missing import MARKS, equals, mark_note
 from .._coordinates.periods import SLACK
+from .._coordinates.units import factor
 from .._job.job import Job
 from .._operators.noise import Markov, Noise, Series
 from .._operators.wavelets import Wavelets
 from .._parallel.exchange import Relayout
 from .._parallel.layout import Layout
 from .._parallel.quantiles import exact_median
+from .._readers import table_behind
 from .fields import Share, own_times, read_share
 from .sampling import Offsets, Sampling, correlated_series, make_offsets, read_times, require_dates
 
@@ -98,6 +101,7 @@ def read_observations(
     read = partial(read_share, layout=layout, times=times, notes=notes)
     values = read(job["data.values"], "data.values", uniform=False)
     values.require(~np.isinf(values.values), "finite, or NaN for a missing observation")
+    notes += _doubts(job, values)
     values = replace(_unmarked(job, values, notes), units=values.units or job["data.units"])
     require_dates(job, sampling)
     if job["data.start"] or job["data.end"]:
@@ -150,6 +154,23 @@ def with_errors(job: Job, data: Observations, notes: list[str]) -> Observations:
         offsets=make_offsets(job, data.sampling, layout),
         correlation=correlation,
     )
+
+
+def _doubts(job: Job, values: Share) -> list[str]:
+    """Notes on what [sites] would act on, but a [model] job takes as it is."""
+    notes, given, file = [], job["data.units"], job["data.values"]
+    if given and values.units and abs((factor(given, values.units) or 0.0) - 1) > 1e-9:
+        notes.append(
+            f'data.units is "{given}", but {values.name} is in "{values.units}". data.sigma and '
+            "data.background were taken to be in the second."
+        )
+    if isinstance(file, str) and values.layout.team.first(lambda: _has_flags(file)):
+        notes.append(f"{values.name} has flags, which only [sites] applies. Blank the bad values.")
+    return notes
+
+
+def _has_flags(file: str) -> bool:
+    return any(table_behind(file, Path(), name) is not None for name in ("flag", "qcflag"))
 
 
 def _unmarked(job: Job, share: Share, notes: list[str]) -> Share:

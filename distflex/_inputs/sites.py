@@ -120,7 +120,7 @@ def _given_background(job: Job, gas: Gas, network: Network) -> np.ndarray | floa
         record = read_record(given, network.sites[number].name, gas.name, job["data.missing"])
         valid, rows = ~np.isnan(record.values), network.site == number
         times, places = np.unique(record.times[valid], return_inverse=True)
-        slack = max(np.diff(times).max(initial=0.0), 1.0)
+        slack = min(max(np.median(np.diff(times)) if len(times) > 1 else 0.0, 1.0), 31 * 24.0)
         if (
             not len(times)
             or np.abs(middles[rows] - middles[rows].clip(*times[[0, -1]])).max() > slack
@@ -169,7 +169,9 @@ def _observations(
     # STILT leaves its fill value where no particle went.
     gappy = [files[n] for n in network.file[~empty & (seen["gaps"] > 0)]]
     if gappy := [file for file in gappy if file.axes[0] is not None]:
-        notes.append(f"{len(gappy)} footprints are partly NaN, which counts as 0: {gappy[0].path}.")
+        notes.append(
+            f"{len(gappy)} footprints are partly NaN or missing, which counts as 0: {gappy[0].path}."
+        )
     has_edges = job["background.boundary"] is not None or "edge" in job.get("background.per", ())
     left = seen["leaving"].sum(axis=1)
     if has_edges and np.isnan(left[~empty]).any():

@@ -13,6 +13,9 @@ from .maps import Map, Probing, find_map
 from .prior import Prior
 from .variances import Sums, Variances, find_variances
 
+# The largest ratio of a prior variance to a posterior one that double precision resolves.
+_WIDEST = 1e11
+
 
 @dataclass
 class Request:
@@ -24,6 +27,8 @@ class Errors:
     variances: Variances
     map: Map | None
     prior_sd: np.ndarray | None
+    # A variance is the small difference of two large numbers when the data far outweigh the prior.
+    is_lost_to_rounding: bool
 
 
 def find_errors(
@@ -45,7 +50,11 @@ def find_errors(
     if found is None and not directions.count and isinstance(space, DataSpace):
         _start_from_solve(directions, space)
     prior_sd = None if variances is None else np.sqrt(variances)
-    return Errors(find_variances(directions, sums, state, pause), found, prior_sd)
+    totals = find_variances(directions, sums, state, pause)
+    # For a direction p, ‖Sp‖² is a mean of the eigenvalues of S.
+    sizes = space.team.sum(np.einsum("ij,ij->i", directions.SP.rows, directions.SP.rows))
+    is_lost = np.any(sizes > _WIDEST) or np.any(_WIDEST * totals.variances < totals.prior_variances)
+    return Errors(totals, found, prior_sd, space.team.any(is_lost))
 
 
 def _start_from_solve(directions: Directions, space: DataSpace) -> None:

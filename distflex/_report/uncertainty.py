@@ -83,6 +83,12 @@ def find_uncertainty(
     sums = Sums(int(edges[-1]), weights, joint, totals.apply if totals else by_data)
     identity = totals and totals.identity()
     errors = find_errors(space, sums, identity, wants_map(inputs), pause)
+    if errors.is_lost_to_rounding:
+        found.notes.append(
+            "There is no sd: the prior is over 100,000 times wider than the data allow, so rounding "
+            "would swamp it. Check the units of smooth.sigma and data.sigma, or narrow the prior."
+        )
+        return found
     found.is_given = True
     variances = np.split(errors.variances.variances, edges[1:-1])
     found.totals = variances[0], errors.variances.prior_variances[: counts[0]]

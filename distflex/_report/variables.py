@@ -45,7 +45,11 @@ def variables(inputs: Inputs, outcome: Outcome) -> _Variables:
             attrs.update(coordinates=" ".join(sampled))
             found[name] = Variable({"observation": data.size}, field, attrs)
         else:
-            attrs.update(units=inputs.job.get("output.units", inputs.smooth.units))
+            attrs.update(
+                units=inputs.job.get(
+                    "output.units", inputs.smooth.units or inputs.smooth.sigma.units
+                )
+            )
             attrs.update(coordinates="lat lon" * ("cell" in dims))
             found[name] = Variable(dims, field, attrs)
     steps = {"iteration": outcome.summary["iterations"]}

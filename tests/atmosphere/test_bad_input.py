@@ -41,6 +41,8 @@ def small_mask(s):
 
 
 FILES = {
+    "by mass or by moles": footprints(units="s m2 kg-1"),
+    "holds co2, but data.gas is ch4": text("time,species,value (ppb)\n2021-06-29,co2,1900\n"),
     "A.nc: fp states no units": footprints(units=None),
     "not a mole fraction over a flux": footprints(units="s m-3"),
     "a fraction by mass": footprints(units="(kg/kg)/(kg/m2/s)"),
@@ -60,6 +62,7 @@ FILES = {
     "prior.nc.*(cut|truncated)": lambda s: cut(s.folder / "prior.nc"),
 }
 KEYS = {
+    "data.background is 1.9e.06": {"data.background": 1.9e6},
     "no background": {"data.background": None},
     "no observation is dated within": {"data.start": "2022-01-01"},
     "both have a footprint for 2021": {"sites.A.footprints": ["A.nc", "B.nc"]},
@@ -97,3 +100,13 @@ def test_a_bad_key(towers, run, words):
     small_mask(towers)
     with pytest.raises(InputError, match=words):
         run(towers.job(KEYS[words]))
+
+
+@pytest.mark.parametrize(
+    "keys", [{"smooth.mean": "p?.nc"}, {"smooth.mean": "p2.nc", "smooth.sigma": "p1.nc"}]
+)
+def test_a_prior_does_not_borrow_the_units_of_another_file(towers, run, keys):
+    t.write_map(towers.folder / "p1.nc", towers.prior[None], hours=[0])
+    t.write_map(towers.folder / "p2.nc", towers.prior[None], None, hours=[48])
+    with pytest.raises(InputError, match=r"p2\.nc.* states no units"):
+        run(towers.job(keys))

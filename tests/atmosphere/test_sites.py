@@ -370,3 +370,92 @@ def test_with_every_matched_value_missing_the_answer_is_the_prior(towers, run):
     result, summary = run(towers.job(keys))
     assert_answer(result, (towers.prior.ravel(), t.covariance(towers.prior)))
     assert noted(summary, "the answer is the prior") and not noted(summary, "No figure")
+
+
+def test_stilts_sum_over_time_sees_the_steps_mean_and_not_one_hour(towers, run):
+    t.write_map(
+        towers.folder / "prior.nc",
+        np.arange(1.0, 97)[:, None, None] * towers.prior,
+        hours=range(96),
+    )
+    for hour, fp in zip(towers.hours, towers.fp[0], strict=True):
+        foot = ("time lat lon", fp[None], {"units": "ppm (umol-1 m2 s)"})
+        name = f"{t.stamps([hour])[0]:%Y%m%d%H}_-1_51_10_foot.nc"
+        t.write(towers.folder / name, **t.plane(), time=("time", [hour], t.SINCE), foot=foot)
+    result, summary = run(t.write_job(towers.folder, t.site("A", "*_foot.nc")))
+    assert result.fitted_prior.values == pytest.approx(
+        1900 + towers.A[:24] @ result.prior.values.ravel()
+    )
+    assert noted(summary, "summed over time")
+
+
+def test_a_flux_per_month_is_for_its_own_month_in_files_with_a_scalar_date(towers, run):
+    for hour, days in ((-28 * 24, 30), (48, 31)):
+        carbon = towers.prior * 12.011e-3 * days * 86400
+        t.write_map(
+            towers.folder / f"p{days}.nc",
+            carbon,
+            "kgC m-2 month-1",
+            time=("", float(hour), t.SINCE),
+        )
+    _, summary = run(towers.job({"smooth.mean": "p3?.nc"}))
+    assert summary["totals"]["all"]["prior_total"] == pytest.approx(
+        t.TERAGRAMS @ towers.prior.ravel(), rel=1e-4
+    )
+
+
+def test_codes_in_a_prior_or_a_footprint_are_gaps(towers, run):
+    prior, fp = towers.prior.copy(), towers.fp[0].copy()
+    prior[1, 1], fp[3, 2, 2] = -9999, -999
+    towers.prior[1, 1] = towers.A[3, 12] = 0
+    t.write_map(towers.folder / "prior.nc", prior)
+    t.write_name(towers.folder / "A.nc", towers.hours, fp)
+    result, summary = run(towers.job())
+    assert_answer(result, t.posterior(towers.A, towers.b, towers.prior))
+    assert noted(summary, "count as 0") and noted(summary, "partly NaN or missing")
+
+
+def test_a_gap_in_a_bound_is_no_bound(towers, run):
+    upper = np.where(np.arange(20) == 7, 1e-9, np.nan).reshape(4, 5)
+    t.write_map(towers.folder / "upper.nc", upper)
+    result, summary = run(towers.job({"smooth.upper": "upper.nc"}))
+    assert summary["at_bounds"] == 1 and result.solution.values.flat[7] == 1e-9
+
+
+def test_only_the_jobs_gas_and_site_are_taken_from_a_table(towers, run):
+    more = {
+        "species": np.repeat(["CH4", "CO2", "CH4"], 24),
+        "site": np.repeat(["a", "a", "A."], 24),
+    }
+    values = np.append(1900 + towers.b[:24], np.zeros(48))
+    heights = {"SamplingHeight": np.tile([10, 100], 36)}
+    t.write_table(
+        towers.folder / "A.csv", np.tile(towers.hours, 3), values, "value (ppb)", **more, **heights
+    )
+    result, summary = run(towers.job())
+    assert result.observed.values == pytest.approx(1900 + towers.b)
+    assert noted(summary, "several inlet heights") and noted(summary, "rows of 'A.'")
+
+
+def test_names_follow_their_own_numbers_and_a_lone_layer_keeps_its_name(towers, run):
+    codes = {
+        "country": ("lat lon", np.ones((4, 5))),
+        "n": ("n", [1, 2]),
+        "name": ("n", ["one", "two"]),
+    }
+    layer = {
+        "share": ("n lat lon", np.ones((1, 4, 5))),
+        "n": ("n", ["one"]),
+        "cell_area": ("lat lon", t.areas().reshape(4, 5)),
+    }
+    for variables in (codes, layer):
+        t.write(towers.folder / "mask.nc", **t.plane(), **variables)
+        totals = run(towers.job({"output.regions": "mask.nc"}))[1]["totals"]
+        assert totals["one"] == pytest.approx(totals["all"])
+
+
+@pytest.mark.parametrize("sigma", [0.01, 1])
+def test_an_sd_that_rounding_would_swamp_is_withheld(towers, run, sigma):
+    result, summary = run(towers.job({"smooth.sigma": sigma}))
+    assert "sd" not in result and summary["totals"]["all"]["total_sd"] is None
+    assert noted(summary, "Check the units of smooth.sigma")

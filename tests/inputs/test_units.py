@@ -66,3 +66,16 @@ def test_uneven_steps_count_by_their_length(towers):
     x, summary = run(towers, keys | {"output.regions": ["r"] * 20})
     weights = np.outer([6, 24, 24], t.areas()).ravel()
     assert summary["totals"]["r"]["mean"] == pytest.approx(weights @ x / weights.sum())
+
+
+def test_a_monthly_prior_serves_daily_steps(towers):
+    days = {"time": ("time", 24.0 * np.arange(4), t.SINCE)}
+    t.write(
+        towers.folder / "steps.nc",
+        **t.plane(),
+        **days,
+        fp=("obs time lat lon", np.zeros((24, 4, 4, 5))),
+    )
+    t.write_map(towers.folder / "prior.nc", [towers.prior, 2 * towers.prior], hours=[-28 * 24, 48])
+    x, _ = run(towers, {"model.matrix": "steps.nc:fp", "model.observation_axis": "obs"})
+    assert x[::20] / towers.prior[0, 0] == pytest.approx([1, 1, 2, 2])
