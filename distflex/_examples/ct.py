@@ -28,10 +28,9 @@ def build(stage: Stage) -> Scene:
 def prefer_variation(job: Job) -> None:
     """Total variation halves the error. The paper's wavelets stay if the user sets anything that
     belongs with them, such as a method."""
-    keys = ("method", "max_basis", "stop_rules", "gcv_weight", "weight_power")
-    theirs = ["smooth", *(f"solver.{key}" for key in keys)]
-    keys = ("wavelet", "groups", "p", "l1_ratio", "l2_ratio", "lambda", "tau", "total_variation")
-    theirs += [f"sparse.{key}" for key in keys]
+    solver = ("method", "max_basis", "stop_rules", "gcv_weight", "weight_power")
+    sparse = ("wavelet", "groups", "p", "l1_ratio", "l2_ratio", "lambda", "tau", "total_variation")
+    theirs = ["smooth", *(f"solver.{k}" for k in solver), *(f"sparse.{k}" for k in sparse)]
     is_default = "sparse" in job.tables and not any(map(job.was_overridden, theirs))
     if is_default or job["sparse.total_variation"]:
         job.set("sparse.total_variation", True)
