@@ -28,24 +28,24 @@ def cases():
     A, truth = rng.standard_normal((70, 210)), points(210, 8, rng)
     b, sigma = observe(A, truth, 0.05, rng)
     lasso = {"A": A, "b": b, "sigma": sigma, "sparse": True}
-    yield "sets", lasso, 2500
+    yield "sets", lasso, 2000
     yield "outgrown", lasso, 24
-    yield "no columns", lasso | {"A": aslinearoperator(A)}, 2500
-    yield "groups across ranks", lasso | {"sparse": {"groups": np.arange(210) % 53 - 1}}, 2500
-    yield "bounds", lasso | {"sparse": {"lower": np.linspace(-1, 0.01, 210), "upper": 3}}, 2500
+    yield "no columns", lasso | {"A": aslinearoperator(A)}, 2000
+    yield "groups across ranks", lasso | {"sparse": {"groups": np.arange(210) % 53 - 1}}, 2000
+    yield "bounds", lasso | {"sparse": {"lower": np.linspace(-1, 0.01, 210), "upper": 3}}, 2000
     case = dense.Fluxes(2, 30, 40)
-    yield "two cells", {"A": case.A, "b": case.b, "sparse": {"groups": "time"}, **case.given}, 2500
+    yield "two cells", {"A": case.A, "b": case.b, "sparse": {"groups": "time"}, **case.given}, 2000
 
     psf, image = gaussian_blur((5, 5), 1.0)[12].reshape(5, 5), points(80, 5, rng).reshape(2, 40)
     b, sigma = observe(gaussian_blur((2, 40), 1.0), image, 0.1, rng)
     blur = {"A": {"psf": psf, "boundary": "zero"}, "b": b.reshape(2, 40), "sigma": 0.6 * sigma}
-    yield "two rows, sigma too small", blur | {"sparse": True}, 2500
+    yield "two rows, sigma too small", blur | {"sparse": True}, 2000
     for shape in ((2, 15), (7, 4, 3)):
         A = gaussian_blur(shape, 0.7)
         b, sigma = observe(A, blocks(shape, rng), 0.05, rng)
         table = {"total_variation": True, "lower": 0, "lambda": 0.5 / sigma}
         given = {"A": A, "b": b, "sigma": sigma, "grid": {"shape": shape}, "sparse": table}
-        yield f"total variation, {shape}", given | {"max_iterations": 12}, 2500
+        yield f"total variation, {shape}", given | {"max_iterations": 12}, 2000
 
 
 def in_stages(name, given, last):

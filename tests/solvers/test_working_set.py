@@ -195,7 +195,7 @@ def test_many_observations_are_neither_over_nor_under_regularised(seed):
 
 @pytest.mark.parametrize("way", ["sets", "proximal steps", "both parts"])
 def test_iterating_long_after_convergence_does_no_harm(way, monkeypatch):
-    monkeypatch.setattr(space, "LARGEST", 2500 if way == "sets" else 4)
+    monkeypatch.setattr(space, "LARGEST", 2000 if way == "sets" else 4)
     case = dense.Fluxes()
     given = {"smooth": case.smooth if way == "both parts" else None, **case.given}
     given["sparse"] = {"lambda": 3.0 if way == "both parts" else 20.0}

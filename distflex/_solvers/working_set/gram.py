@@ -10,6 +10,8 @@ from ..state import State, empty
 
 # Dense temporaries hold about this many numbers at most.
 _ROOM = 2**22
+# The matrix is filled by so many rows at a time.
+_ROWS = 400
 # A rank holds no more entries of the set's columns than this. Beyond it, products take over.
 MOST_ENTRIES = 10**7
 
@@ -45,17 +47,18 @@ class Gram:
         """The Gram matrix of these unknowns. Only the rows of newcomers are computed."""
         kept, before = self._kept, _positions(indices, self.indices)
         new = np.flatnonzero(before < 0)
-        if len(kept.members):
-            gram = kept.members_gram.take(before, 0).take(before, 1)
-        else:
-            gram = np.empty((len(indices), len(indices)))
+        gram = np.empty((len(indices), len(indices)))
+        for first in range(0, len(indices) if len(kept.members) else 0, _ROWS):
+            rows = slice(first, first + _ROWS)
+            gram[rows] = kept.members_gram.take(before[rows], 0).take(before, 1)
         kept.members, kept.members_gram = indices, gram
-        if len(new):
-            is_held = has_columns(self._problem) and self._hold(indices)
-            find = self._from_columns if is_held else self._from_products
-            block = self._team.sum(find(indices, new))
-            block[:, new] = (block[:, new] + block[:, new].T) / 2
-            gram[new], gram[:, new] = block, block.T
+        is_held = len(new) and has_columns(self._problem) and self._hold(indices)
+        find = self._from_columns if is_held else self._from_products
+        for first in range(0, len(new), _ROWS):
+            some = new[first : first + _ROWS]
+            block = self._team.sum(find(indices, some))
+            block[:, some] = (block[:, some] + block[:, some].T) / 2
+            gram[some], gram[:, some] = block, block.T
         return gram
 
     def _from_products(self, indices: np.ndarray, new: np.ndarray) -> np.ndarray:

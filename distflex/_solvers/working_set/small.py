@@ -162,7 +162,7 @@ def _within_walls(
         return scale * blas.dtrsv(factor, half, lower=1, trans=1)
 
     x, step, held = x.copy(), inverse(force), np.zeros(len(x), bool)
-    removed = np.empty((len(x), len(x)))
+    removed = np.empty((0, len(x)))
     for count in range(len(x)):
         wall = np.where(step > 0, high, low)
         room = np.divide(wall - x, step, out=np.full(len(x), np.inf), where=step != 0)
@@ -174,6 +174,8 @@ def _within_walls(
         column = inverse(np.eye(1, len(x), first)[0]) - removed[:count, first] @ removed[:count]
         if not column[first] > 0:
             break
+        if count == len(removed):
+            removed = np.vstack([removed, np.empty((64, len(x)))])
         removed[count] = column / np.sqrt(column[first])
         step = (1 - room[first]) * (step - step[first] / column[first] * column)
         step[held] = 0.0

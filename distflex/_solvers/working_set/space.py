@@ -26,8 +26,8 @@ from .selection import select
 from .small import Small
 
 SETS, REWEIGHTING, PROXIMAL = range(3)
-# The most unknowns in a set. Its matrices take about 32·LARGEST² bytes on every rank.
-LARGEST = 2500
+# The most unknowns in a set. Its matrices take about 20·LARGEST² bytes on every rank.
+LARGEST = 2000
 # Up to this many unknowns, all the columns cost fewer products than `lo-cir` would.
 _FEW = 200
 _MOST_REWEIGHTINGS = 1000
@@ -67,6 +67,9 @@ class ExactSpace(LocalSpace):
         if course.sets_failed or not (has_columns(self.problem) or self.A.unknowns.size <= _FEW):
             self._start_reweighting(0)
             return
+        # Memory that `lo-cir` may need later is better missed now.
+        for vector in (self.weights, self.last_weights, self.D, self.H):
+            vector[:] = 0.0
         self.x[:] = self.convex.rest
         self._refit()
         ceiling = highest = self.team.peak(self.convex.scores(self.x, self.z, 0.0))
@@ -183,8 +186,8 @@ class ExactSpace(LocalSpace):
         else:
             self._gram.move_to(np.setdiff1d(support, missing[_AT_ONCE:]))
 
-    def _solve_set(self) -> tuple[Small, bool]:
-        """Returns the solved small problem, and whether the set had newcomers."""
+    def _choose_set(self) -> tuple[np.ndarray, np.ndarray]:
+        """The next set's indices, and where its groups start. Members stay if there is room."""
         course, team, layout, lam = self.course, self.team, self.A.unknowns, self.state.lam
         convex, before = self.convex, self._gram.indices
         # Columns that cost products are taken sparingly.
@@ -197,7 +200,13 @@ class ExactSpace(LocalSpace):
         members = places[owners == team.rank]
         priority[members] = np.maximum(priority[members], least)
         priority[self._in_support(self.x)] = np.inf
-        indices, starts = select(layout, convex.groups, priority, max(least, 1e-300), room)
+        return select(layout, convex.groups, priority, max(least, 1e-300), room)
+
+    def _solve_set(self) -> tuple[Small, bool]:
+        """Returns the solved small problem, and whether the set had newcomers."""
+        course, team, layout, lam = self.course, self.team, self.A.unknowns, self.state.lam
+        convex, before = self.convex, self._gram.indices
+        indices, starts = self._choose_set()
         gram = self._gram.move_to(indices)
         require_finite(gram.diagonal())
 
