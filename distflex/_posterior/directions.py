@@ -127,11 +127,12 @@ class Directions:
         Each round adds the directions along which the residuals, together, are furthest from that.
         When the space is full, the oldest directions after the first `fixed` make room.
         """
-        team, first = self.team, 0
+        team = self.team
         for _ in range(_MOST_ROUNDS):
-            steps = team.sum(residuals @ self.P.rows[first:].T)
-            solutions += steps @ self.P.rows[first:]
-            residuals -= steps @ self.SP.rows[first:]
+            # Every round uses all the directions, so that a resumed solve takes the same steps.
+            steps = team.sum(residuals @ self.P.rows.T)
+            solutions += steps @ self.P.rows
+            residuals -= steps @ self.SP.rows
             limits = np.maximum(allowed(), 1e-300)
             excess = team.max(team.sum(np.einsum("ij,ij->i", residuals, residuals)) / limits)
             if excess.max(initial=0.0) <= 1 or self.is_complete:
@@ -142,7 +143,6 @@ class Directions:
             chosen = team.broadcast(chosen)
             if self.count + chosen.shape[1] > self.P.capacity < self.A.data.size:
                 self._make_room(fixed)
-            first = self.count
             self.extend(chosen.T @ scaled)
             pause()
         return 0.0 if self.is_complete else float(excess.max(initial=0.0))
