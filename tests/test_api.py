@@ -107,3 +107,15 @@ def test_a_resumed_run_takes_left_out_keys_from_its_checkpoint(tmp_path):
     assert np.array_equal(
         resumed.solution, solve(A, B, sigma=SIGMA, max_iterations=12, **first).solution
     )
+
+
+def test_the_ct_example_uses_total_variation_but_resumes_a_run_with_wavelets(tmp_path):
+    def job(directory, *more):
+        small = ["example.size=16", "example.angles=8", "output.figure=false", *more]
+        found = run_job(example="ct", overrides=small, directory=tmp_path / directory, resume=True)
+        return found.summary["method"], found.iterations, found.summary["job"]["sparse"]
+
+    method, _, table = job("new", "solver.max_iterations=2")
+    assert (method, table["total_variation"], "wavelet" in table) == ("lo-cir", True, False)
+    first = job("old", "solver.method=hybrid-flsqr", "solver.max_iterations=2")
+    assert job("old", "solver.max_iterations=4") == ("hybrid-flsqr", 4, first[2])
