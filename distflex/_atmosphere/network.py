@@ -174,7 +174,7 @@ def _common_units(
         if size and number * scales[units] > 300 * size:
             raise job.error(
                 f"{name} is {number:g}, but the observations are in {units} and reach only "
-                f'{size / scales[units]:.3g}. Give it in those units, or set data.units, as in "ppb".'
+                f"{size / scales[units]:.3g}. Give it in those units, or set data.units."
             )
     return units, sigmas
 

@@ -170,7 +170,7 @@ def _observations(
     gappy = [files[n] for n in network.file[~empty & (seen["gaps"] > 0)]]
     if gappy := [file for file in gappy if file.axes[0] is not None]:
         notes.append(
-            f"{len(gappy)} footprints are partly NaN or missing, which counts as 0: {gappy[0].path}."
+            f"{len(gappy)} footprints are partly NaN or missing, taken as 0: {gappy[0].path}."
         )
     has_edges = job["background.boundary"] is not None or "edge" in job.get("background.per", ())
     left = seen["leaving"].sum(axis=1)

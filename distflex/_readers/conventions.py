@@ -94,6 +94,7 @@ def kinds(variables: Mapping[str, Variable]) -> dict[str, str]:
     for name, variable in variables.items():
         leaf = name.rpartition("/")[2]
         position = variable.dims is not None and column_key(leaf) in ("lat", "lon")
+        position |= leaf == "time" and " since " in variable.text("units")
         helps = leaf in helpers or variable.dims == (leaf,) or leaf.endswith(("_bnds", "_bounds"))
         result[name] = "other" if helps or position else "text" if variable.is_text else "numbers"
     return result

@@ -85,8 +85,8 @@ def find_uncertainty(
     errors = find_errors(space, sums, identity, wants_map(inputs), pause)
     if errors.is_lost_to_rounding:
         found.notes.append(
-            "There is no sd: the prior is over 100,000 times wider than the data allow, so rounding "
-            "would swamp it. Check the units of smooth.sigma and data.sigma, or narrow the prior."
+            "There is no sd: the prior is over 100,000 times wider than the data allow, so "
+            "rounding would swamp it. Check the units of smooth.sigma and data.sigma."
         )
         return found
     found.is_given = True
