@@ -94,6 +94,19 @@ EXPERIMENTS = (
                 below(r[f"hybrid-flsqr{s}"].last, r[f"hybrid-fgmres{s}"].last) for s in ("", " G")
             ],
         },
+        causes={
+            "Groups are clearly more accurate than ℓ1": (
+                "The hybrid methods do not reach the minimiser. `lo-cir` does, and gives 0.087 "
+                "with groups and 0.54 without."
+            ),
+            "Both together are a little more accurate than groups": (
+                "For FGMRES all three penalties end within 2%."
+            ),
+            "FLSQR is more accurate than FGMRES": (
+                "The ranking depends on units: with the image multiplied by 255, FLSQR gives 0.18"
+                " and FGMRES 0.70."
+            ),
+        },
     ),
     Experiment(
         "atmosphere",
@@ -109,6 +122,15 @@ EXPERIMENTS = (
             "Groups tell lasting anomalies from false ones better than ℓ1": lambda r: [
                 above(_misplaced(r["hybrid-sd"]), _misplaced(r["hybrid-sd G"]), MARGIN)
             ],
+        },
+        causes={
+            "Groups make the time mean of the flux a little more accurate": (
+                "At this noise, neither run finds our sources."
+            ),
+            "Groups tell lasting anomalies from false ones better than ℓ1": (
+                "The same. On the smaller `atmosphere` at 10% noise, groups lower the share from "
+                "0.30–0.36 to 0.25–0.27."
+            ),
         },
     ),
 )

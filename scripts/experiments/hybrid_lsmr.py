@@ -44,6 +44,12 @@ EXPERIMENTS = (
                 above(r["hybrid-lsmr upre"].last, r["hybrid-lsmr opt"].last, 2)
             ],
         },
+        causes={
+            "UPRE fails on the satellite": (
+                "Ours works. The paper's formula depends on the scale of A, and we take it where "
+                "‖A‖ = 1."
+            ),
+        },
     ),
     Experiment(
         "superresolution",

@@ -66,6 +66,11 @@ EXPERIMENTS = (
                 below(_swing(r["cir-fgmres"]), _swing(r["ir-fgmres"]))
             ],
         },
+        causes={
+            "The error of CIR oscillates less than that of IR": (
+                "IR does not oscillate on our stars."
+            ),
+        },
     ),
     Experiment(
         "ct-noisy",

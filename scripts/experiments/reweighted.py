@@ -53,6 +53,11 @@ EXPERIMENTS = (
             ],
         },
         eta=1.0,
+        causes={
+            "FGMRES and its hybrid form semiconverge, and end worse than IRW-FGMRES": (
+                "On our stars, the discrepancy principle holds the hybrid form at its best error."
+            ),
+        },
     ),
     Experiment(
         "irw-satellite",
@@ -66,6 +71,11 @@ EXPERIMENTS = (
             ],
         },
         eta=1.0,
+        causes={
+            "On an image that is less sparse, IRW-FLSQR is better with τ = 0.01": (
+                "The paper raises τ to cure an instability, which our image does not bring on."
+            ),
+        },
     ),
     Experiment(
         "irw-ct",
