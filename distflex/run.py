@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NoReturn
 
@@ -52,6 +53,7 @@ def _run(words: list[str], began: float) -> int:
     from ._examples import EXAMPLES
     from ._job.values import time_limit
     from ._parallel.launcher import check_launcher
+    from ._run import watchdog
     from ._run.execute import Run, dry_run, teamwork
     from ._run.sources import choose_job
     from ._run.supervisor import Options
@@ -66,7 +68,8 @@ def _run(words: list[str], began: float) -> int:
         return _FINISHED
     if arguments.ranks is not None and (not arguments.dry_run or arguments.ranks < 1):
         raise InputError("--ranks takes a positive number, and goes with --dry-run.")
-    with teamwork(MPI.COMM_WORLD) as team:
+    with ExitStack() as last, teamwork(MPI.COMM_WORLD) as team:
+        last.callback(watchdog.stop)
         job = team.first(lambda: choose_job(arguments.job, arguments.example, arguments.set))
         limit = time_limit(arguments.max_time, "--max-time")
         never = re.fullmatch(r"[0.:]+ *[a-z]*", arguments.stall_time or "")

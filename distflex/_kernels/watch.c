@@ -16,7 +16,7 @@ enum { WORKING, WAITING, IN_PRODUCT }; /* as in _parallel/clock.py */
 enum { STATUS = 75, PATH = 4200 };
 #define POLL 0.1
 
-/* Set once. `pulse` holds a count of this rank's steps, and what it is doing now. */
+/* Set at the start of a watch. `pulse` holds a count of this rank's steps, and what it is doing now. */
 static volatile int64_t *pulse;
 static char folder[PATH];
 static int rank, ranks;
@@ -27,6 +27,8 @@ static intptr_t world;
 /* Shared between the threads. `now` leaves out any time for which the whole job was suspended. */
 static _Atomic double now, limit, heard_at, work_seen_at;
 static _Atomic int has_worked, wants_floor, has_floor, uses_files;
+/* A thread ends once this is no longer the number that it was started with. */
+static _Atomic intptr_t watch_number;
 static pthread_mutex_t advice_lock = PTHREAD_MUTEX_INITIALIZER;
 static char advice[2 * PATH] = "There is no checkpoint yet. Run again with --resume.";
 
@@ -65,10 +67,10 @@ static int has_new_mark(const char *name, int number, int64_t *last)
     return *last != before;
 }
 
-static void *courier(void *unused)
+static void *courier(void *number)
 {
     int64_t beats = 0, neighbour = 0, work = 0;
-    for (double last = 0, turn = 0, asked_at = -INFINITY;; nap(POLL)) {
+    for (double last = 0, turn = 0, asked_at = -INFINITY; (intptr_t)number == watch_number; nap(POLL)) {
         /* One rank reports. If it cannot reach the launcher, the next has its turn soon after. */
         if (wants_floor && !has_floor && now - asked_at > 3) {
             has_floor = open_file("stalled", turn++, O_WRONLY | O_CREAT | O_EXCL) >= 0 || errno != EEXIST;
@@ -104,11 +106,11 @@ static void report_and_abort(double quiet, int is_silent, int is_late)
     _exit(STATUS);
 }
 
-static void *judge(void *unused)
+static void *judge(void *number)
 {
     int64_t steps = pulse[0];
     double stepped_at = 0, worked_at = 0, longest = 0, clock = seconds(), asked_at = 0;
-    for (;; nap(POLL)) {
+    for (; (intptr_t)number == watch_number; nap(POLL)) {
         double before = clock;
         now = now + MIN((clock = seconds()) - before, 10 * POLL);
         if (pulse[0] != steps) {
@@ -139,10 +141,11 @@ static int launch(void *(*work)(void *))
     pthread_t thread;
     pthread_attr_t small;
     pthread_attr_init(&small);
+    pthread_attr_setdetachstate(&small, PTHREAD_CREATE_DETACHED);
     pthread_attr_setstacksize(&small, 1 << 20);
     sigfillset(&all);
     pthread_sigmask(SIG_BLOCK, &all, &before);
-    errno = pthread_create(&thread, &small, work, NULL);
+    errno = pthread_create(&thread, &small, work, (void *)watch_number);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     return !errno;
 }
@@ -157,8 +160,10 @@ BIND(start)
     PARSE("OyiiddddddyK", &counters, &path, &rank, &ranks, &stall, &pace, &product_patience,
           &work_patience, &left, &grace, &library, &handle);
     if (!longs(counters, &array)) return NULL;
-    REQUIRE(!pulse && array.count == 2 && strlen(path) < PATH);
-    Py_INCREF(counters);
+    REQUIRE(array.count == 2 && strlen(path) < PATH);
+    Py_INCREF(counters); /* for good, since a thread may outlive its watch by a moment */
+    watch_number++;
+    now = heard_at = work_seen_at = wants_floor = has_floor = 0;
     pulse = array.data, world = handle, deadline = seconds() + left, limit = stall;
     uses_files = *strcpy(folder, path) != 0;
     void *mpi = dlopen(library, RTLD_LAZY);
@@ -183,7 +188,13 @@ BIND(forget_files)
     Py_RETURN_NONE;
 }
 
-static PyMethodDef functions[] = {ROW(start), ROW(advise), ROW(forget_files), {NULL}};
+BIND(stop)
+{
+    watch_number++;
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef functions[] = {ROW(start), ROW(advise), ROW(forget_files), ROW(stop), {NULL}};
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "watch", NULL, 0, functions};
 
 PyMODINIT_FUNC PyInit_watch(void) { return PyModuleDef_Init(&module); }

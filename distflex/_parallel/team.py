@@ -45,7 +45,6 @@ class Team:
         self._crowded = comm.allreduce(crowded, op=MPI.LOR)
 
     def close(self) -> None:
-        self.clock("waiting")  # for good: the watchdog also covers MPI's exit, which is collective
         self.comm.Free()
         self._alarm.Free()
 

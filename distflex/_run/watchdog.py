@@ -27,7 +27,7 @@ _PRODUCT_STALLS = 3
 
 
 def start(team: Team, folder: Path | None, stall: float | None, deadline: float | None) -> None:
-    """Watch this process until it exits. `folder` is the roll, if all ranks can see one.
+    """Watch this process until `stop`. `folder` is the roll, if all ranks can see one.
 
     `stall` is None for the default, and infinite for no limit but the `deadline`, which is on the
     clock of `time.monotonic`.
@@ -59,3 +59,7 @@ def advise(text: str) -> None:
 
 def carry_on_without_files() -> None:
     watch.forget_files()
+
+
+def stop() -> None:
+    watch.stop()
