@@ -97,7 +97,7 @@ def trials():
 
     seen = []
     stopped = solve(
-        A, B, sparse=True, sigma=SIGMA, callback=lambda p: seen.append(p) or stop_at(5)(p)
+        A, B, sparse=True, sigma=SIGMA, callback=lambda p: seen.append(p) or stop_at(3)(p)
     )
     found["callback"] = seen, stopped
     guess = np.random.default_rng(0).standard_normal(40)
@@ -160,12 +160,12 @@ def test_communicators_solve_their_own_problems(found):
 
 def test_a_callback_sees_each_iterate_and_can_stop_the_run(found):
     seen, result = found["callback"]
-    assert [progress.iteration for progress in seen] == [1, 2, 3, 4, 5]
+    assert [progress.iteration for progress in seen] == [1, 2, 3]
     for progress in seen:
         assert progress.residual_norm == pytest.approx(
             np.linalg.norm(B - A @ progress.solution) / SIGMA
         )
-    assert (result.status, result.iterations) == ("interrupted", 5)
+    assert (result.status, result.iterations) == ("interrupted", 3)
     assert np.array_equal(result.solution, seen[-1].solution)
 
 

@@ -44,7 +44,7 @@ def cases():
         given = {"A": wide.A, "b": wide.b, "smooth": wide.smooth | {"alpha": alpha}, **wide.given}
         yield f"data space, {alpha}", given
         yield f"joint, {alpha}", given | {"sparse": {"groups": "time"}}
-    yield "three observations", {"A": wide.A[:3], "b": wide.b[:3], "sigma": 0.1, "sparse": True}
+    yield "three observations", {"A": wide.A[:3], "b": wide.b[:3], "sigma": 0.1, "method": "lo-cir"}
 
 
 def solutions():

@@ -29,6 +29,7 @@ def cases():
     b, sigma = observe(A, truth, 0.05, rng)
     lasso = {"A": A, "b": b, "sigma": sigma, "sparse": True}
     yield "sets", lasso, 2000
+    yield "two observations", lasso | {"A": A[:2], "b": b[:2]}, 2000
     yield "outgrown", lasso, 24
     yield "no columns", lasso | {"A": aslinearoperator(A)}, 2000
     yield "groups across ranks", lasso | {"sparse": {"groups": np.arange(210) % 53 - 1}}, 2000
