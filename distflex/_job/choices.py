@@ -13,6 +13,8 @@ from .schema import TREES
 _NEED_SIGMA = ("discrepancy", "secant", "upre")
 # Beyond this, the smooth part's small matrices cost more than the iterations that they save.
 _MOST_SMOOTH_COLUMNS = 1000
+# The published methods keep their papers' η up to this many observations for each unknown.
+_TALL = 4
 
 
 def choose_method(job: Job) -> str:
@@ -98,7 +100,7 @@ def choose_settings(
         alpha=alpha,
         tau=job.get("sparse.tau", None),
         gcv_weight=job.get("solver.gcv_weight", None),
-        eta=job.get("solver.eta", _default_eta(observations, unknowns) if local else 1.01),
+        eta=job.get("solver.eta", _default_eta(observations, unknowns * (1 if local else _TALL))),
         max_iterations=job.get("solver.max_iterations", cap),
         max_basis=columns if restarted else 0,
         stop_rules=rules if stops else (),

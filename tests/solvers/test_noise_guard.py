@@ -120,3 +120,12 @@ def test_a_target_below_the_least_squares_misfit_gives_way(method):
     assert np.sum((b - A @ result.solution) ** 2) == pytest.approx(least * 200 / 180, rel=0.1)
     assert (result.summary["lambda"] or result.summary["alpha"]) > 0
     assert "not reached" not in result.reason
+
+
+@pytest.mark.parametrize("given", [{"smooth": True}, {"sparse": True, "method": "cir-flsqr"}])
+def test_many_observations_of_few_unknowns_are_not_over_regularised(given):
+    rng = np.random.default_rng(0)
+    A, x, noise = rng.standard_normal((8000, 12)), np.arange(12.0) % 3, rng.standard_normal(8000)
+    b = A @ x + 9 * noise / np.sqrt(np.mean(noise**2))
+    least = np.linalg.norm(np.linalg.lstsq(A, b, rcond=None)[0] - x)
+    assert np.linalg.norm(solve(A, b, sigma=9, **given).solution - x) < 1.5 * least

@@ -78,6 +78,12 @@ class GuardedSpace(Space):
         state.stop = self._after_fallback(stop) if self.chooser.is_overruled else stop
 
     def notes(self) -> list[str]:
+        is_bare = not (self._is_penalised or self.problem.noise_known or self.chooser.is_overruled)
+        if is_bare and self.reviews.reviewed_at and not self.reviews.noise_suspected:
+            return [
+                "With no sigma and no prior, this is plain least squares, which here amplifies any "
+                "noise in the data. Unless they are exact, set data.sigma."
+            ]
         if self.chooser.is_overruled or not self.reviews.noise_suspected:
             return self.chooser.notes(self.problem.noise_known)
         return [
