@@ -166,7 +166,8 @@ def found():
 
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damage_falls_back_to_the_generation_before(found, damage):
-    assert "Falling back to the checkpoint of iteration 8" in found[damage]["notes"][0]
+    (note,) = set(found[damage]["notes"]) - set(found["straight"]["notes"])
+    assert "Falling back to the checkpoint of iteration 8" in note
     assert found[damage]["misfits"] == found["straight"]["misfits"]
 
 
@@ -188,7 +189,7 @@ def test_a_refusal_names_its_cause_and_touches_nothing(found, case, words):
 
 
 def test_moved_and_rewritten_inputs_are_accepted(found):
-    assert not found["moved"]["notes"]
+    assert found["moved"]["notes"] == found["straight"]["notes"]
     assert found["moved"]["misfits"] == pytest.approx(found["straight"]["misfits"], rel=1e-10)
 
 
@@ -202,7 +203,7 @@ def test_a_finished_run_is_left_alone(found):
 def test_a_full_disk_is_reported_and_loses_nothing(found, file):
     message, resumed = found[file]
     assert message.startswith("StorageError") and file in message and "No space left" in message
-    assert not resumed["notes"]
+    assert resumed["notes"] == found["straight"]["notes"]
     assert resumed["misfits"] == found["straight"]["misfits"]
 
 

@@ -82,8 +82,9 @@ def _converted(
     unknown = [name for name, units in stated.items() if not (units and gas.understands(units))]
     if unknown:
         if model or (is_map and (any(stated.values()) or isinstance(job["data.values"], str))):
+            whose = " and ".join(filter(None, [", ".join(unknown[:-1]), unknown[-1]]))
             notes.append(
-                f"No units were checked or converted, since those of {' and '.join(unknown)} are "
+                f"No units were checked or converted, since those of {whose} are "
                 "not known. The model times the solution must be in the observations' units."
             )
         return data

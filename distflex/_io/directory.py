@@ -13,15 +13,22 @@ from typing import Any
 
 from .._errors import InputError
 from .files import storing
-from .roll import remove_rolls
 
 RESULT, SUMMARY, PROGRESS = "result.nc", "summary.json", "progress.json"
 ANOMALIES, TOTALS, FIGURE = "anomalies.csv", "totals.csv", "figure.png"
 CHECKPOINTS = "checkpoints"
+ROLL = ".ranks-"
 RESULT_FORMAT = 1
 
 _LOCK = ".lock"
 _BUSY = (errno.EAGAIN, errno.EACCES)
+
+
+def remove_rolls(directory: Path) -> None:
+    """For the holder of the directory's lock. A run that was killed leaves its roll behind."""
+    with contextlib.suppress(OSError):
+        for folder in directory.glob(f"{ROLL}*"):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 class RunDirectory:

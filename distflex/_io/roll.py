@@ -3,17 +3,14 @@
 Making it proves that all ranks share the run's directory, and the watchdog writes its marks there.
 """
 
-import contextlib
 import secrets
-import shutil
 import socket
 import time
 from pathlib import Path
 
 from .._parallel.team import Team
+from .directory import ROLL, remove_rolls
 from .files import storing
-
-_PREFIX = ".ranks-"
 
 
 def call_roll(team: Team, directory: Path) -> tuple[Path, str | None]:
@@ -31,16 +28,9 @@ def call_roll(team: Team, directory: Path) -> tuple[Path, str | None]:
     return folder, team.fold(fault, lambda one, other: one or other) if team.any(fault) else None
 
 
-def remove_rolls(directory: Path) -> None:
-    """For the holder of the directory's lock. A run that was killed leaves its roll behind."""
-    with contextlib.suppress(OSError):
-        for folder in directory.glob(f"{_PREFIX}*"):
-            shutil.rmtree(folder, ignore_errors=True)
-
-
 def _make(directory: Path) -> Path:
     remove_rolls(directory)
-    folder = directory / f"{_PREFIX}{secrets.token_hex(4)}"
+    folder = directory / f"{ROLL}{secrets.token_hex(4)}"
     with storing(directory):
         folder.mkdir()
         (folder / "work-0").touch()

@@ -79,7 +79,10 @@ static void *courier(void *number)
         if (now - last < limit / 8) continue;
         last = now;
         put_mark("rank", rank, ++beats);
-        if (has_worked) has_worked = 0, put_mark("work", 0, beats * ranks + rank);
+        if (has_worked) {
+            has_worked = 0;
+            put_mark("work", 0, beats * ranks + rank);
+        }
         if (has_new_mark("rank", (rank + 1) % ranks, &neighbour)) heard_at = now;
         if (has_new_mark("work", 0, &work)) work_seen_at = now;
     }
@@ -128,8 +131,10 @@ static void *judge(void *number)
         if (is_late) allowed = MIN(allowed, uses_files ? grace : MAX(grace, 4 * longest));
         int is_silent = uses_files && now - heard_at > allowed;
         if (quiet <= allowed || !(is_silent || now - MAX(worked_at, work_seen_at) > allowed)) wants_floor = 0;
-        else if (!wants_floor) wants_floor = 1, asked_at = now;
-        else if (has_floor || now - asked_at > (uses_files ? 20 : 0) + 5.0 * rank / ranks)
+        else if (!wants_floor) {
+            wants_floor = 1;
+            asked_at = now;
+        } else if (has_floor || now - asked_at > (uses_files ? 20 : 0) + 5.0 * rank / ranks)
             report_and_abort(quiet, is_silent, is_late);
     }
     return NULL;
