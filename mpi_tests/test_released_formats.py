@@ -67,6 +67,31 @@ def test_a_released_run_is_left_alone_and_then_resumed(folder, name):
     assert distance(result["solution"], expected) < 1e-8
 
 
+def begun_without_positions():
+    """Format 1 overlooked two-dimensional positions, and so ran as if the matrix were bare."""
+    A = np.random.default_rng(0).random((25, 2, 3, 4))
+    b, bare = A.sum(axis=(1, 2, 3)), A.reshape(25, -1)
+    if MPI.COMM_WORLD.rank == 0:
+        y, x = np.indices((3, 4))
+        places = {"lat": (("y", "x"), 40 + y + 0.1 * x), "lon": (("y", "x"), x - 0.1 * y)}
+        xarray.DataArray(A, places, ("obs", "step", "y", "x"), "H").to_netcdf("curved.nc")
+        np.savez("bare.npz", A=bare, b=b)
+        Path("job.toml").write_text('data = {values = "bare.npz:b", sigma = 0.1}\nsmooth.sigma = 1')
+    MPI.COMM_WORLD.Barrier()
+    for keys in (
+        ["model.matrix=bare.npz:A", "solver.max_iterations=3"],
+        ["model.matrix=curved.nc", "model.observation_axis=obs"],
+    ):
+        keys.append("output.figure=false")
+        distflex.run_job("job.toml", overrides=keys, directory="run", resume=True)
+    return results("run")[0]["solution"], bare, b
+
+
+def test_a_run_that_began_without_a_grid_resumes_without_one():
+    solution, A, b = on_ranks(2, begun_without_positions)
+    assert distance(solution, np.linalg.solve(A.T @ A + 0.01 * np.eye(24), A.T @ b)) < 1e-4
+
+
 def continued_cir(result):
     """Format 1 began CIR's cycles from the wrong vector, so its expected answer is no reference.
     Dense code repeats the eight stored iterations, and then goes on as the paper does."""

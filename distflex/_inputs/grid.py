@@ -46,6 +46,12 @@ def read_cells(job: Job) -> Cells | None:
     )
 
 
+def began_flat(job: Job) -> bool:
+    """A resumed run keeps flat unknowns, even if its model could now give them a grid."""
+    # A run's identity lists the shape of the unknowns, and then the size of the data.
+    return len(job.inherited.get("grid", ())) == 2
+
+
 def flat_grid(job: Job, unknowns: int, model: str) -> Grid:
     """The grid that the job gives to the columns of a plain matrix."""
     cells, shape = read_cells(job), job["grid.shape"]

@@ -21,7 +21,7 @@ from .._parallel.layout import Field
 from .._parallel.memory import check_size
 from .._parallel.team import Team
 from .._readers import Source, is_table, open_value
-from .grid import flat_grid, read_cells
+from .grid import began_flat, flat_grid, read_cells
 from .strips import list_strips
 
 
@@ -194,7 +194,7 @@ def _labelled_grid(
     if np.abs(lat).max() > 90:
         raise InputError(f"{name} has a latitude of {np.abs(lat).max():g}. Give it in degrees.")
     cells = Cells.at(lat, lon, lattice)
-    if job["grid.shape"] is not None:
+    if job["grid.shape"] is not None or began_flat(job):
         return flat_grid(job, math.prod(shape[axis] for axis in others), name), others
     if (listed := read_cells(job)) is not None:
         rows = match_points(cells, listed.lat, listed.lon, f"grid.cells ({job['grid.cells']})")

@@ -22,7 +22,7 @@ from .._parallel.layout import Field, Layout
 from .._parallel.memory import check_size
 from .._parallel.team import PATIENCE, Team
 from .._readers import open_value
-from .grid import flat_grid
+from .grid import began_flat, flat_grid
 from .matrices import plan_array, plan_strips
 
 MODEL_KEYS = ("model.matrix", "model.strips", "model.psf", "model.factory")
@@ -182,9 +182,7 @@ def _operator_grid(job: Job, operator: Any, team: Team, notes: list[str]) -> Gri
         for key in ("data.values", "data.sigma", "data.background") if dimsd else ():
             _require_shape(job, key, dimsd)
         grid = flat_grid(job, size, "the model")
-    # A run that began with flat unknowns keeps them. Its identity lists them, then the data.
-    began_flat = len(job.inherited.get("grid", ())) == 2
-    if dims and len(grid.shape) == 1 and not grid.is_image and not began_flat:
+    if dims and len(grid.shape) == 1 and not grid.is_image and not began_flat(job):
         return Grid(dims, is_image=True)
     if dims and grid.is_image and len(_long(grid.shape)) > 1 and _long(grid.shape) != _long(dims):
         notes.append(
