@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import time
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -201,13 +202,18 @@ class Team:
             MPI.Request.Waitall(requests)
             return
         while not MPI.Request.Testall(requests):
-            os.sched_yield()
+            _nap()
 
 
 def by_rank(array: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]:
     """Cut an array that is sorted by rank into each rank's piece, leaving out the empty ones."""
     ends = np.cumsum(counts)
     return {int(r): array[ends[r] - counts[r] : ends[r]] for r in np.flatnonzero(counts)}
+
+
+def _nap() -> None:
+    """Give up the core. Yielding would not: Linux may schedule each rank in a group of its own."""
+    time.sleep(1e-5)
 
 
 def _usable_cores() -> set[int]:
