@@ -16,7 +16,7 @@ from mpi4py import MPI
 import distflex
 from distflex._io.checkpoints import Checkpoints
 from distflex._io.directory import RunDirectory
-from distflex._io.shards import read_shard, write_shard
+from distflex._io.shards import checksum_of, read_entry, read_shard, write_shard
 from distflex._parallel.basis import Basis
 from distflex._parallel.launcher import launched
 from distflex._parallel.layout import Layout
@@ -35,11 +35,12 @@ def test_a_shard_of_over_two_gib_is_read_back(tmp_path):
     written.rows[-1, -3:] = 1, 2, 3
     path = tmp_path / "shard.h5"
     try:
-        entry = write_shard(path, {"V": written})
+        write_shard(path, {"V": written}, checksum_of({"V": written}), 7)
+        entry, size = read_entry(path, 7), path.stat().st_size
         checksum = read_shard(path, entry, {"V": (0, layout.size)}, {"V": read})
     finally:
         path.unlink()
-    assert entry["bytes"] > 2**31 and checksum % 2**64 == entry["vectors"]
+    assert size > 2**31 and checksum % 2**64 == entry["vectors"]
     assert read.rows[-1, -4:].tolist() == [0, 1, 2, 3]
 
 
@@ -98,8 +99,9 @@ def trials():
 
     team = Team(WORLD)
     layout, early = Layout.even(team, (50, 30), 1), []
-    for _ in layout.stream(layout.zeros()):
-        early += [team.comm.Iprobe() for _ in range(20_000)]
+    for first in range(0, layout.size, 500):
+        if layout.collect(layout.zeros(), first, first + 500) is not None:
+            early += [team.comm.Iprobe() for _ in range(20_000)]
     found["early"] = len(early) > 20_000, any(early)
     return found
 

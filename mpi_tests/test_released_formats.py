@@ -4,10 +4,12 @@ The fixtures are never written again. For a new format, add a folder with
 `mpiexec -n 2 python -m mpi_tests.test_released_formats tests/data/format-N`.
 """
 
+import json
 import shutil
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import xarray
@@ -67,6 +69,28 @@ def test_a_released_run_is_left_alone_and_then_resumed(folder, name):
     assert distance(result["solution"], expected) < 1e-8
 
 
+def resumed_after_damage(folder):
+    """The messages for a shard that has lost its end, and for one with a changed vector."""
+    found = []
+    for name in ("cut", "changed"):
+        if MPI.COMM_WORLD.rank == 0:
+            shard = shutil.copytree(folder, Path(name)) / "lo-cir/checkpoints/000001/shard-00001.h5"
+            content = bytearray(shard.read_bytes())
+            with h5py.File(shard) as file:
+                content[max(d.id.get_offset() or 0 for d in file.values())] ^= name == "changed"
+            shard.write_bytes(content[:-9] if name == "cut" else content)
+        MPI.COMM_WORLD.Barrier()
+        with pytest.raises(distflex.InputError) as caught:
+            run(Path(name), "lo-cir", 16, Path(name, "lo-cir"))
+        found.append(str(caught.value))
+    return found
+
+
+@pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
+def test_damage_to_a_released_checkpoint_is_found(folder):
+    assert all("shard-00001.h5" in text for text in on_ranks(3, resumed_after_damage, folder))
+
+
 def begun_without_positions():
     """Format 1 overlooked two-dimensional positions, and so ran as if the matrix were bare."""
     A = np.random.default_rng(0).random((25, 2, 3, 4))
@@ -107,9 +131,11 @@ def continued_cir(result):
 def test_a_released_result_opens_and_is_drawn(folder, tmp_path):
     copy = shutil.copytree(folder / "lo-cir", tmp_path / "copy")
     with xarray.open_dataset(copy / "result.nc") as result:
-        assert result.attrs["format_version"] == int(folder.name.split("-")[1])
+        assert result.attrs["format_version"] == 1
         assert distance(result.solution.values, (result.smooth + result.sparse).values) < 1e-15
     assert draw(copy).stat().st_size > 10_000
+    manifest = json.loads((copy / "checkpoints/000001/manifest.json").read_text())
+    assert folder.name == f"format-{manifest['format_version']}"
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ from .._parallel.exchange import Relayout
 from .._parallel.layout import Field, Layout
 from .._readers import is_table, open_value
 
+_SMALL = 2**20
+
 
 @dataclass
 class Share:
@@ -103,7 +105,14 @@ def read_share(
                 values = on_times(source, name, times, layout.shape, mine, remarks)
             return Share(values, layout, name, source.units, labels=source.labels)
 
-    if team.size > 1 and isinstance(value, str) and team.first(lambda: is_table(value, Path())):
+    def comes_whole() -> bool:
+        """Whether any part costs as much as all: a table, or a small array that is compressed."""
+        if is_table(value, Path()):
+            return True
+        with open_value(value, key, labels, sizes) as source:
+            return math.prod(source.shape) <= min(source.grain_size, _SMALL)
+
+    if team.size > 1 and isinstance(value, str) and team.first(comes_whole):
         share = _dealt_out(read, layout, remarks)
     else:
         with team.together():
@@ -125,7 +134,7 @@ def own_times(value: Any, layout: Layout) -> np.ndarray | None:
 def _dealt_out(
     read: Callable[[slice, list[str]], Share], layout: Layout, notes: list[str]
 ) -> Share:
-    """A table cannot be read in part, so one rank reads it and sends the others their shares."""
+    """One rank reads the array, and sends the others their shares."""
     team, remarks, about, pieces = layout.team, list[str](), None, []
     cuts = layout.bounds * layout.inner
     with team.together():

@@ -1,6 +1,7 @@
 """Checkpoints: a numbered folder for each generation, which counts once it has a manifest.
 
-docs/formats.md describes the format. A change to it raises FORMAT and migrates the old one here.
+docs/formats.md describes the format. A change to it raises CHECKPOINT_FORMAT, and the old format
+is migrated here.
 """
 
 import contextlib
@@ -19,11 +20,9 @@ import numpy as np
 from .._errors import InputError
 from .._parallel.layout import Layout
 from .._solvers.state import State, Stop
-from .directory import CHECKPOINTS, newer_format
+from .directory import CHECKPOINT_FORMAT, CHECKPOINTS, newer_format
 from .files import replacing, storing, sync_directory, write_json
-from .shards import Damaged, read_shard, shard_name, write_shard
-
-FORMAT = 1
+from .shards import Damaged, checksum_of, read_entry, read_shard, shard_name, write_shard
 
 _MANIFEST, _STATE = "manifest.json", "state.h5"
 _NUMBERS = ("iteration", "products", "seconds", "lam", "alpha", "tau", "scale", "residual")
@@ -46,11 +45,12 @@ class Checkpoints:
         team, number = self._team, self._good + 1
         folder, began = self._folder(number), time.monotonic()
         team.first(lambda: self._prepare(folder))
+        checksum = checksum_of(state.bases)
+        total = int(team.sum([checksum], np.uint64)[0])
         try:
             with team.together():
-                entry = write_shard(folder / shard_name(team.rank), state.bases)
-            shards = team.fold([entry], list.__add__, everywhere=False)
-            team.first(lambda: self._commit(folder, state, identity, shards, began))
+                write_shard(folder / shard_name(team.rank), state.bases, checksum, total)
+            team.first(lambda: self._commit(folder, state, identity, total, began))
         except OSError:
             if team.rank == 0 and not (folder / _MANIFEST).exists():
                 shutil.rmtree(folder, ignore_errors=True)
@@ -109,19 +109,14 @@ class Checkpoints:
             shutil.rmtree(folder.rename(self._root / "discarded"), ignore_errors=True)
 
     def _commit(
-        self,
-        folder: Path,
-        state: State,
-        identity: dict[str, Any],
-        shards: list[dict[str, Any]],
-        began: float,
+        self, folder: Path, state: State, identity: dict[str, Any], total: int, began: float
     ) -> None:
         small = _pack(state)
         with replacing(folder / _STATE) as file:
             file.write(small)
         kinds = {id(layout): name for name, layout in self._layouts.items()}
         manifest = {
-            "format_version": FORMAT,
+            "format_version": CHECKPOINT_FORMAT,
             "iteration": state.iteration,
             "identity": identity,
             "state": zlib.crc32(small),
@@ -134,7 +129,7 @@ class Checkpoints:
                 }
                 for name, basis in state.bases.items()
             },
-            "shards": shards,
+            "vectors": total,
             "seconds": round(time.monotonic() - began, 3),
         }
         write_json(folder / _MANIFEST, manifest | {"checksum": _seal(manifest)})
@@ -146,8 +141,8 @@ class Checkpoints:
         path = folder / _MANIFEST
         try:
             manifest = json.loads(path.read_bytes())
-            if int(manifest["format_version"]) > FORMAT:
-                raise newer_format(path, manifest["format_version"], FORMAT)
+            if int(manifest["format_version"]) > CHECKPOINT_FORMAT:
+                raise newer_format(path, manifest["format_version"], CHECKPOINT_FORMAT)
             if manifest.pop("checksum") != _seal(manifest):
                 raise Damaged(f"{path} is corrupt: its checksum is wrong")
             small = (path := folder / _STATE).read_bytes()
@@ -162,28 +157,29 @@ class Checkpoints:
         return manifest, small
 
     def _read_bases(self, folder: Path, manifest: dict[str, Any], state: State) -> None:
-        team, shards = self._team, manifest["shards"]
-        found = np.zeros(len(shards), np.uint64)
+        team, bounds = self._team, {of: np.array(b) for of, b in manifest["bounds"].items()}
+        # Each shard has one rank that checks it, and is read by those whose shares it overlaps.
+        is_checked = np.arange(len(bounds["data"]) - 1) % team.size == team.rank
+        is_read = is_checked.copy()
+        for of, layout in self._layouts.items():
+            is_read |= np.diff(np.clip(bounds[of], layout.start, layout.stop)) > 0
+        excess = np.zeros(len(is_read), np.uint64)
         with team.together():
             for name, stored in manifest["bases"].items():
                 basis = state.basis(name, self._layouts[stored["of"]], stored["room"])
                 basis.resize(stored["count"])
-            for rank, entry in enumerate(shards):
-                held = {of: bounds[rank : rank + 2] for of, bounds in manifest["bounds"].items()}
-                wanted = any(
-                    max(held[of][0], layout.start) < min(held[of][1], layout.stop)
-                    for of, layout in self._layouts.items()
-                )
-                if wanted or (
-                    rank % team.size == team.rank and all(a == b for a, b in held.values())
-                ):
-                    parts = {name: held[stored["of"]] for name, stored in manifest["bases"].items()}
-                    found[rank] = (
-                        read_shard(folder / shard_name(rank), entry, parts, state.bases) % 2**64
-                    )
-        for rank, checksum in enumerate(team.sum(found, np.uint64).tolist()):
-            if checksum != shards[rank]["vectors"]:
-                raise Damaged(f"{folder / shard_name(rank)} is corrupt: its checksum is wrong")
+            for rank in np.flatnonzero(is_read).tolist():
+                path = folder / shard_name(rank)
+                if manifest["format_version"] == 1:  # It listed the entries in the manifest.
+                    entry = manifest["shards"][rank]
+                else:
+                    entry = read_entry(path, manifest["vectors"])
+                held = {of: cuts[rank : rank + 2].tolist() for of, cuts in bounds.items()}
+                parts = {name: held[stored["of"]] for name, stored in manifest["bases"].items()}
+                found = read_shard(path, entry, parts, state.bases)
+                excess[rank] = (found - (entry["vectors"] if is_checked[rank] else 0)) % 2**64
+        for rank in np.flatnonzero(team.sum(excess, np.uint64)):
+            raise Damaged(f"{folder / shard_name(rank)} is corrupt: its checksum is wrong")
 
 
 def newest_checkpoint(directory: Path) -> tuple[Path | None, dict[str, Any]]:

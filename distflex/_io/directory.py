@@ -18,7 +18,7 @@ RESULT, SUMMARY, PROGRESS = "result.nc", "summary.json", "progress.json"
 ANOMALIES, TOTALS, FIGURE = "anomalies.csv", "totals.csv", "figure.png"
 CHECKPOINTS = "checkpoints"
 ROLL = ".ranks-"
-RESULT_FORMAT = 1
+RESULT_FORMAT, CHECKPOINT_FORMAT = 1, 2
 
 _LOCK = ".lock"
 _BUSY = (errno.EAGAIN, errno.EACCES)

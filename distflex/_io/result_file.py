@@ -1,5 +1,6 @@
-"""result.nc. Rank 0 writes it, from pieces that the other ranks send in turn."""
+"""result.nc. Rank 0 writes it, a piece at a time."""
 
+import math
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -10,8 +11,9 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from .._parallel.layout import Field, Layout
+from .._parallel.layout import PIECE, Field, Layout
 from .._parallel.team import Team
+from .._readers.boxes import extent, tiles, whole
 from .._version import VERSION
 from .directory import RESULT_FORMAT
 from .files import replacing
@@ -42,12 +44,12 @@ def write_result(
             if not isinstance(variable.values, Field):
                 continue
             layout, shape = variable.values.layout, tuple(variable.dims.values())
-            row = layout.size // layout.shape[0]
-            for rows, piece in layout.stream(variable.values.share):
-                if len(shape) >= len(layout.shape):
-                    targets[name][rows] = piece.reshape(-1, *shape[1:])
-                else:
-                    targets[name][rows.start * row : rows.stop * row] = piece.ravel()
+            first, limit = 0, min(2 * PIECE, max(layout.size // team.size, PIECE // 16))
+            for box in tiles(whole(shape), (1,) * len(shape), limit):
+                last = first + math.prod(extent(box))
+                if (piece := layout.collect(variable.values.share, first, last)) is not None:
+                    targets[name][box] = piece.reshape(extent(box))
+                first = last
 
 
 def read_field(stored: Any, layout: Layout) -> np.ndarray:

@@ -83,28 +83,23 @@ class Layout:
         local = kernels.checksum(share + 0.0, None, self.start * self.inner, width, stride)
         return int(self.team.sum([local], np.uint64)[0])
 
-    def stream(self, share: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Bring the array to rank 0, a few rows of axis 0 at a time; other ranks get no rows.
-
-        A rank sends only when it is asked, or MPI would pile up the small messages on rank 0.
-        """
-        team, row = self.team, self.size // self.shape[0]
-        step = max(1, min(4 * PIECE, self.size // team.size) // row)
-        cuts = self.bounds * self.inner
-        for first in range(0, self.shape[0], step):
-            rows = slice(first, min(first + step, self.shape[0]))
-            outer, within = np.divmod([[rows.start * row], [rows.stop * row]], cuts[-1])
-            low, high = outer * np.diff(cuts) + np.clip(within - cuts[:-1], 0, np.diff(cuts))
-            mine = share[low[team.rank] : high[team.rank]]
-            senders = np.flatnonzero(high > low) if team.rank == 0 else low[:0]
-            parts = {int(r): np.empty(high[r] - low[r]) for r in senders}
-            nod = np.empty(0)
-            team.swap(dict.fromkeys(parts, nod), {0: nod} if len(mine) else {})
-            team.swap({0: mine} if len(mine) else {}, parts)
-            if parts:
-                height = rows.stop - rows.start if self.axis else 1
-                whole = np.hstack([part.reshape(height, -1) for part in parts.values()])
-                yield rows, whole.reshape(-1, *self.shape[1:])
+    def collect(self, share: np.ndarray, first: int, last: int) -> np.ndarray | None:
+        """The entries with the indices first:last, on rank 0 alone. They are few, and are joined
+        along a tree, so that no rank hears from all the others."""
+        width = self.local_size // self.outer
+        outer, within = np.divmod([first, last], self.length * self.inner)
+        low, high = outer * width + np.clip(within - self.start * self.inner, 0, width)
+        mine = (self.indices(low, high) - first).astype(np.int32), share[low:high]
+        # No rank may run ahead, or MPI would pile up its messages on the receiver.
+        self.team.any(False)
+        places, values = self.team.fold(
+            mine, lambda a, b: (np.append(a[0], b[0]), np.append(a[1], b[1])), everywhere=False
+        )
+        if self.team.rank:
+            return None
+        piece = np.empty(last - first)
+        piece[places] = values
+        return piece
 
     def gather(self, share: np.ndarray) -> np.ndarray:
         """The whole array on every rank, for callers who hold such arrays already."""

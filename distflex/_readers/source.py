@@ -146,7 +146,9 @@ class DenseSource(Source):
         super().__init__(request, stored.shape[:: self._order])
         self._stored = stored
         self._grain = grain or (1,) * len(self.shape)
-        self._unpack, self.grain_size = unpack, math.prod(self._grain)
+        is_one_stream = getattr(stored, "is_packed", False)
+        self._unpack = unpack
+        self.grain_size = math.prod(self.shape if is_one_stream else self._grain)
 
     def _tiles(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
         for tile in tiles(box, self._grain, CHUNK // 2):

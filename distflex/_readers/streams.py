@@ -130,7 +130,7 @@ class RawArray:
             raise Damaged(f"it declares the shape {shape}")
         self.end = offset + math.prod(shape) * self.dtype.itemsize
         require_bytes(self.end, data.size)
-        self.sequential = data.sequential
+        self.sequential, self.is_packed = data.sequential, isinstance(data, Unpacked)
         self._data, self._offset = data.fork(), offset
         self._strides = [math.prod(shape[i + 1 :]) * self.dtype.itemsize for i in range(len(shape))]
 

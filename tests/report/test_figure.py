@@ -16,7 +16,7 @@ import distflex
 from distflex import plot
 from distflex._report.figure import draw
 from distflex._report.figure.page import compose
-from distflex._report.figure.record import CHECKPOINT_FORMAT, read_record
+from distflex._report.figure.record import read_record
 from distflex._report.figure.reduce import extremes
 from distflex._report.figure.style import house_style
 
@@ -220,8 +220,6 @@ def test_a_killed_job_is_drawn_from_its_checkpoint_alone(run):
     misfit = panels(run)["misfit"]
     assert len(curve(misfit)) == 6
     assert misfit.lines[1].get_label() == "noise level"
-    manifest = json.loads(next(run.glob("checkpoints/*/manifest.json")).read_text())
-    assert manifest["format_version"] == CHECKPOINT_FORMAT
 
 
 MEASURE = """

@@ -16,9 +16,6 @@ import numpy as np
 from ..._errors import InputError
 from ..._io import directory as names
 
-# The newest checkpoint format whose history can be read. The module that writes it needs MPI.
-CHECKPOINT_FORMAT = 1
-
 _CURVES = ("residual_norm", "error", "lambda", "alpha")
 
 
@@ -140,7 +137,7 @@ def _read_checkpoint(directory: Path, record: Record) -> bool:
     folders = [p for p in (directory / names.CHECKPOINTS).glob("*") if p.name.isdecimal()]
     for folder in sorted(folders, key=lambda p: int(p.name), reverse=True):
         path, state = folder / "manifest.json", folder / "state.h5"
-        if not (manifest := _json(path, CHECKPOINT_FORMAT)):
+        if not (manifest := _json(path, names.CHECKPOINT_FORMAT)):
             continue
         with reading(path):
             checksum = manifest["state"]
