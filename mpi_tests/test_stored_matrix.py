@@ -15,6 +15,9 @@ CASES = {
     "long columns": (900, (9,), 0, 900_000, "f4", "last"),
     "many observations": (70_000, (3, 700), 1, 200_000, "f8", "all"),
     "a few seen often": (200, (30,), 0, 90_001, "f8", "all"),
+    "partly single": (60_000, (40_000,), 0, 50_000, "f8", "all"),
+    "by columns": (70_000, (4, 90), 1, 30_000, "f8", "all"),
+    "by rows": (50, (3, 20_000), 1, 30_000, "f4", "all"),
     "seldom seen": (3_000_000, (50,), 0, 100, "f4", "all"),
 }
 
@@ -25,22 +28,25 @@ def _entries(name):
     values = rng.standard_normal(count).astype(dtype)
     values[::11] = 0
     stride = 3 if name == "a few seen often" else 1
-    return (
-        stride * rng.integers(m // stride, size=count),
-        rng.integers(np.prod(shape), size=count),
-        values,
-    )
+    rows = stride * rng.integers(m // stride, size=count)
+    columns = rng.integers(np.prod(shape), size=count)
+    if name == "partly single":
+        values[:30_000] = values[:30_000].astype("f4")
+    keys = {"by columns": (rows, columns), "by rows": (columns, rows)}.get(name)
+    order = np.arange(count) if keys is None else np.lexsort(keys)
+    return rows[order], columns[order], values[order]
 
 
 def _try_all():
     from mpi4py import MPI
 
     from distflex._kernels import kernels
-    from distflex._operators import distribute
+    from distflex._operators import distribute, pile
     from distflex._parallel.team import Team
 
     team, found = Team(MPI.COMM_WORLD), {}
-    distribute._BATCH = 2**13
+    distribute.PACK_BYTES = pile.PACK_BYTES = 2**16
+    pile._AT_ONCE = 2**12
     for name, (m, shape, axis, _, dtype, readers) in CASES.items():
         rows, columns, values = _entries(name)
         calls = []

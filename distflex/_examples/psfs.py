@@ -1,7 +1,7 @@
 """Point spread functions. Each is centred, and sums to 1."""
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from .._parallel.random import normal
 from .pictures import turned
@@ -44,10 +44,10 @@ def speckle(width: float, seed: int) -> np.ndarray:
     # The longest waves would only move the image, so they are left out.
     amplitude = np.where(radius >= 3, np.maximum(radius, 1) ** (-11 / 6), 0.0)
     white = normal(np.arange(side**2).reshape(side, side), seed)
-    screen = fft.ifft2(fft.fft2(white) * fft.ifftshift(amplitude)).real
+    screen = scipy.fft.ifft2(scipy.fft.fft2(white) * scipy.fft.ifftshift(amplitude)).real
     screen *= 2 * np.pi * width / side / np.diff(screen).std()
     wave = (radius <= side / 4) * np.exp(1j * screen)
-    return _unit(np.abs(fft.fftshift(fft.fft2(wave))) ** 2)
+    return _unit(np.abs(scipy.fft.fftshift(scipy.fft.fft2(wave))) ** 2)
 
 
 def _offsets(reach: int) -> tuple[np.ndarray, np.ndarray]:

@@ -178,7 +178,7 @@ class Checkpoints:
                 parts = {name: held[stored["of"]] for name, stored in manifest["bases"].items()}
                 found = read_shard(path, entry, parts, state.bases)
                 excess[rank] = (found - (entry["vectors"] if is_checked[rank] else 0)) % 2**64
-        for rank in np.flatnonzero(team.sum(excess, np.uint64)):
+        for rank in np.flatnonzero(team.sum(excess, np.uint64)).tolist():
             raise Damaged(f"{folder / shard_name(rank)} is corrupt: its checksum is wrong")
 
 

@@ -8,6 +8,7 @@
 typedef Py_ssize_t Size;
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define INLINE static inline __attribute__((always_inline))
 
 /* One build serves every node of a cluster: the loader picks the widest version that runs. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12

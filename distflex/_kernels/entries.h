@@ -8,96 +8,126 @@ typedef struct {
     Size index_bytes, value_bytes;
 } Matrix;
 
-/* A signed number in groups of seven bits, lowest first; the eighth bit says that more follow. */
-static inline uint8_t *put_number(uint8_t *code, int64_t number)
+/* The size of the narrowest type that changes none of the values. */
+WIDE static int bytes_needed(const double *values, Size n)
 {
-    uint64_t bits = ((uint64_t)number << 1) ^ (uint64_t)(number >> 63);
-    for (; bits > 127; bits >>= 7) *code++ = bits | 128;
-    *code++ = bits;
-    return code;
+    int64_t changed = 0;
+    for (Size i = 0; i < n; i++) changed |= (float)values[i] != values[i];
+    return changed ? 8 : 4;
 }
 
-static inline int64_t take_number(const uint8_t **code)
+/* Packs the entries that are not zero, and counts their columns, modulo `span`, in equal bins.
+ * Returns the bytes written. Neighbours seldom need a new division. */
+static Size pack(const int64_t *rows, const int64_t *columns, const double *values, Size n,
+                 int value_bytes, int64_t span, int64_t *counts, Size bins, uint8_t *code)
 {
-    uint64_t byte = *(*code)++, bits = byte & 127;
-    for (int shift = 7; byte > 127; shift += 7) bits |= ((byte = *(*code)++) & 127) << shift;
-    return (int64_t)(bits >> 1) ^ -(int64_t)(bits & 1);
-}
-
-/* Each position as its difference from the one before. Returns the bytes written. */
-static Size pack(const int64_t *rows, const int64_t *columns, Size n, uint8_t *code)
-{
-    uint8_t *end = code;
-    int64_t row = 0, column = 0;
-    for (Size i = 0; i < n; i++) {
-        int64_t next_row = rows[i], next_column = columns[i];
-        end = put_number(put_number(end, next_row - row), next_column - column);
-        row = next_row, column = next_column;
-    }
-    return end - code;
-}
-
-static void unpack(const uint8_t *code, Size n, int64_t *rows, int64_t *columns)
-{
-    int64_t row = 0, column = 0;
-    for (Size i = 0; i < n; i++) {
-        rows[i] = row += take_number(&code);
-        columns[i] = column += take_number(&code);
-    }
-}
-
-/* Counts the indices, modulo `span`, in equal bins. Neighbours seldom need a new division. */
-static void count_bins(const int64_t *indices, Size n, int64_t span, int64_t *counts, Size bins)
-{
+    Cursor c = {code};
     int64_t base = 0;
     double scale = (double)bins / span;
     for (Size i = 0; i < n; i++) {
-        if ((uint64_t)(indices[i] - base) >= (uint64_t)span) base = indices[i] / span * span;
-        Size bin = (Size)((indices[i] - base + 0.5) * scale);
+        int64_t column = columns[i];
+        if (values[i] == 0) continue;
+        if ((uint64_t)(column - base) >= (uint64_t)span) base = column / span * span;
+        Size bin = (Size)((column - base + 0.5) * scale);
         counts[MAX(0, MIN(bin, bins - 1))]++;
+        put_entry(&c, rows[i], column, values[i], value_bytes);
     }
+    return c.at - code;
 }
 
-/* The owner of each index and its place there, where rank r owns cuts[r]:cuts[r + 1] of every
- * cuts[ranks] indices. The run of indices that held the last one is tried first. */
+/* A run of indices that one rank owns. An index plus `shift` is its place in that rank's share. */
+typedef struct {
+    int64_t first, width, shift, owner;
+} Run;
+
+INLINE int is_inside(Run run, int64_t index) { return (uint64_t)(index - run.first) < (uint64_t)run.width; }
+
+/* The run around an index, where rank r owns cuts[r]:cuts[r + 1] of every cuts[ranks] indices. */
+INLINE Run run_around(int64_t index, const int64_t *cuts, Size ranks)
+{
+    int64_t outer = index / cuts[ranks], within = index % cuts[ranks], owner = 0;
+    for (Size left = ranks; left > 1; left -= left / 2)
+        owner += cuts[owner + left / 2] <= within ? left / 2 : 0;
+    int64_t first = index - within + cuts[owner], width = cuts[owner + 1] - cuts[owner];
+    return (Run){first, width, outer * width - first, owner};
+}
+
 static void locate(const int64_t *indices, Size n, const int64_t *cuts, Size ranks, int64_t *owners,
                    int64_t *places)
 {
-    int64_t first = 0, width = 0, shift = 0;
-    Size owner = 0;
+    Run run = {0};
     for (Size i = 0; i < n; i++) {
-        int64_t index = indices[i];
-        if ((uint64_t)(index - first) >= (uint64_t)width) {
-            int64_t outer = index / cuts[ranks], within = index % cuts[ranks];
-            owner = 0;
-            for (Size left = ranks; left > 1; left -= left / 2)
-                owner += cuts[owner + left / 2] <= within ? left / 2 : 0;
-            first = index - within + cuts[owner], width = cuts[owner + 1] - cuts[owner];
-            shift = outer * width - first;
-        }
-        owners[i] = owner, places[i] = index + shift;
+        if (!is_inside(run, indices[i])) run = run_around(indices[i], cuts, ranks);
+        owners[i] = run.owner, places[i] = indices[i] + run.shift;
     }
 }
 
-static inline void copy_item(void *to, int64_t at, const void *from, int64_t i, Size bytes)
+/* Splits a pack into one for each rank, whose columns are places in that rank's share. Rank r's is
+ * written from code + ends[r], and ends[r] moves past it. With no `code`, only the ends move.
+ * `cursors` is a row of zeros with room for every rank. */
+static void split(Array pack, const int64_t *cuts, Size ranks, int64_t *ends, uint8_t *code,
+                  Cursor *cursors)
 {
-    if (bytes == 2) ((uint16_t *)to)[at] = ((const uint16_t *)from)[i];
-    else if (bytes == 4) memcpy((char *)to + 4 * at, (const char *)from + 4 * i, 4);
-    else memcpy((char *)to + 8 * at, (const char *)from + 8 * i, 8);
+    uint8_t scrap[MOST_BYTES];
+    Run run = {0};
+    Cursor to = {0};
+    int64_t end = ends[0];
+    FOR_ENTRIES(c, pack) {
+        if (!is_inside(run, c.column)) {
+            cursors[run.owner] = to, ends[run.owner] = end;
+            run = run_around(c.column, cuts, ranks);
+            to = cursors[run.owner], end = ends[run.owner];
+        }
+        uint8_t *before = to.at = code ? code + end : scrap;
+        put_entry(&to, c.row, c.column + run.shift, c.value, c.value_bytes);
+        end += to.at - before;
+    }
+    ends[run.owner] = end;
+}
+
+/* Counts the entries of each column. Their rows are either flagged or listed. Returns how many. */
+static Size tally(Array pack, int64_t *counts, uint8_t *flags, int64_t *rows)
+{
+    Size n = 0;
+    FOR_ENTRIES(c, pack) {
+        counts[c.column]++, n++;
+        if (flags) flags[c.row] = 1;
+        else *rows++ = c.row;
+    }
+    return n;
+}
+
+/* A row's place among those that are `seen`: from a table if there is one, or else by bisection. */
+INLINE int64_t number_of(int64_t row, Array seen, const int64_t *table)
+{
+    if (!seen.data) return row;
+    if (table) return table[row];
+    Size at = 0;
+    for (Size left = seen.count; left > 1; left -= left / 2)
+        at += ((int64_t *)seen.data)[at + left / 2] <= row ? left / 2 : 0;
+    return at;
 }
 
 /* Adds entries to the ends of their slabs, which are runs of 2^shift columns. `offset` keeps each
  * entry's column within its slab. */
-static void append(Matrix m, const int64_t *rows, const int64_t *places, const void *values, Size n,
-                   int shift, int64_t *next, uint8_t *offset)
+static void append(Matrix m, Array pack, Array seen, const int64_t *table, int shift, int64_t *next,
+                   uint8_t *offset)
 {
-    for (Size i = 0; i < n; i++) {
-        int64_t at = next[places[i] >> shift]++;
-        offset[at] = places[i] & ((1 << shift) - 1);
-        if (m.index_bytes == 2) ((uint16_t *)m.index)[at] = rows[i];
-        else ((uint32_t *)m.index)[at] = rows[i];
-        copy_item(m.value, at, values, i, m.value_bytes);
+    FOR_ENTRIES(c, pack) {
+        int64_t at = next[c.column >> shift]++, row = number_of(c.row, seen, table);
+        offset[at] = c.column & ((1 << shift) - 1);
+        if (m.index_bytes == 2) ((uint16_t *)m.index)[at] = row;
+        else ((uint32_t *)m.index)[at] = row;
+        if (m.value_bytes == 4) ((float *)m.value)[at] = c.value;
+        else ((double *)m.value)[at] = c.value;
     }
+}
+
+INLINE void copy_item(void *to, int64_t at, const void *from, int64_t i, Size bytes)
+{
+    if (bytes == 2) ((uint16_t *)to)[at] = ((const uint16_t *)from)[i];
+    else if (bytes == 4) memcpy((char *)to + 4 * at, (const char *)from + 4 * i, 4);
+    else memcpy((char *)to + 8 * at, (const char *)from + 8 * i, 8);
 }
 
 /* A counting sort of each slab by column. Returns 0 if there is no memory for a slab's copy. */
@@ -106,7 +136,10 @@ static int sort_slabs(Matrix m, const uint8_t *offset, int shift)
     for (Size first = 0; shift && first < m.columns; first += 1 << shift) {
         Size count = MIN(1 << shift, m.columns - first);
         int64_t next[256], begin = m.starts[first], n = m.starts[first + count] - begin;
-        char *value = malloc(n * (m.value_bytes + m.index_bytes) + 1);
+        uint8_t falls = 0;
+        for (int64_t e = begin + 1; e < begin + n; e++) falls |= offset[e] < offset[e - 1];
+        if (!falls) continue;
+        char *value = malloc(n * (m.value_bytes + m.index_bytes));
         if (!value) return 0;
         char *index = value + n * m.value_bytes;
         memcpy(value, (char *)m.value + begin * m.value_bytes, n * m.value_bytes);

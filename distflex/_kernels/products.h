@@ -2,7 +2,6 @@
  * has a row for each unknown, `stride` apart, of which `used` numbers count. The forward product
  * adds A·x to near, and the other sets x = Aᵀ·near. Each is compiled for every type and width. */
 
-#define INLINE static inline __attribute__((always_inline))
 #define INDEX(e) (m.index_bytes == 2 ? (Size)((uint16_t *)m.index)[e] : (Size)((uint32_t *)m.index)[e])
 #define VALUE(e) (m.value_bytes == 4 ? (double)((float *)m.value)[e] : ((double *)m.value)[e])
 

@@ -1,5 +1,6 @@
 /* The stored matrix: gathering its entries in little memory, and its products. */
 #include "binding.h"
+#include "packs.h"
 #include "entries.h"
 #include "products.h"
 
@@ -7,29 +8,36 @@ static inline int bytes(PyObject *o, void *a) { return view(o, a, 0, "B", 1); }
 
 BIND(pack)
 {
-    Array rows, columns, code;
-    PARSE("O&O&O&", longs, &rows, longs, &columns, bytes, &code);
-    REQUIRE(rows.count == columns.count && code.count >= 20 * rows.count);
-    return PyLong_FromSsize_t(pack(rows.data, columns.data, rows.count, code.data));
-}
-
-BIND(unpack)
-{
-    Array code, rows, columns;
-    PARSE("O&O&O&", bytes, &code, longs, &rows, longs, &columns);
-    REQUIRE(rows.count == columns.count && code.count >= 2 * rows.count);
-    unpack(code.data, rows.count, rows.data, columns.data);
-    Py_RETURN_NONE;
-}
-
-BIND(count_bins)
-{
-    Array indices, counts;
+    Array rows, columns, values, counts, code;
     long long span;
-    PARSE("O&LO&", longs, &indices, &span, longs, &counts);
-    REQUIRE(span > 0 && counts.count > 0);
-    count_bins(indices.data, indices.count, span, counts.data, counts.count);
+    PARSE("O&O&O&LO&O&", longs, &rows, longs, &columns, in, &values, &span, longs, &counts, bytes, &code);
+    REQUIRE(rows.count == values.count && columns.count == values.count);
+    REQUIRE(span > 0 && counts.count > 0 && code.count >= MOST_BYTES * values.count);
+    int value_bytes = bytes_needed(values.data, values.count);
+    Size size = pack(rows.data, columns.data, values.data, values.count, value_bytes, span,
+                     counts.data, counts.count, code.data);
+    return Py_BuildValue("ni", size, value_bytes);
+}
+
+BIND(split)
+{
+    Array pack, cuts, ends, code;
+    PARSE("O&O&O&O&", bytes, &pack, longs, &cuts, longs, &ends, bytes, &code);
+    REQUIRE(ends.count > 0 && cuts.count == ends.count + 1);
+    REQUIRE(!pack.count || ((int64_t *)cuts.data)[ends.count] > 0);
+    Cursor *cursors = calloc(ends.count, sizeof(Cursor));
+    if (!cursors) return PyErr_NoMemory();
+    split(pack, cuts.data, ends.count, ends.data, code.data, cursors);
+    free(cursors);
     Py_RETURN_NONE;
+}
+
+BIND(tally)
+{
+    Array pack, counts, flags, rows;
+    PARSE("O&O&O&O&", bytes, &pack, longs, &counts, bytes, &flags, longs, &rows);
+    REQUIRE(flags.data || rows.count >= pack.count / 6);
+    return PyLong_FromSsize_t(tally(pack, counts.data, flags.data, rows.data));
 }
 
 BIND(locate)
@@ -44,14 +52,13 @@ BIND(locate)
 
 BIND(append)
 {
-    Array rows, places, given, next, index, value, offset;
+    Array pack, seen, table, next, index, value, offset;
     int shift;
-    PARSE("O&O&O&iO&O&O&O&", longs, &rows, longs, &places, narrow_value, &given, &shift, longs, &next,
+    PARSE("O&O&O&iO&O&O&O&", bytes, &pack, longs, &seen, longs, &table, &shift, longs, &next,
           narrow_index, &index, narrow_value, &value, bytes, &offset);
-    REQUIRE(rows.count == places.count && rows.count == given.count && given.item == value.item);
     REQUIRE(index.count == value.count && index.count == offset.count && 0 <= shift && shift <= 8);
     Matrix matrix = {NULL, 0, index.data, value.data, index.item, value.item};
-    append(matrix, rows.data, places.data, given.data, rows.count, shift, next.data, offset.data);
+    append(matrix, pack, seen, table.data, shift, next.data, offset.data);
     Py_RETURN_NONE;
 }
 
@@ -82,8 +89,12 @@ BIND(product)
 }
 
 static PyMethodDef functions[] = {
-    ROW(pack), ROW(unpack), ROW(count_bins), ROW(locate), ROW(append), ROW(sort_slabs), ROW(product), {NULL},
+    ROW(pack), ROW(split), ROW(tally), ROW(locate), ROW(append), ROW(sort_slabs), ROW(product), {NULL},
 };
-static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "stored", NULL, 0, functions};
+static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "stored", NULL, -1, functions};
 
-PyMODINIT_FUNC PyInit_stored(void) { return PyModuleDef_Init(&module); }
+PyMODINIT_FUNC PyInit_stored(void)
+{
+    PyObject *made = PyModule_Create(&module);
+    return made && !PyModule_AddIntMacro(made, MOST_BYTES) ? made : NULL;
+}

@@ -1,7 +1,8 @@
 """Convolution with a point spread function, in any number of dimensions."""
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+import scipy
+from scipy import sparse
 
 from .._kernels import kernels
 from .._parallel.exchange import Halo
@@ -40,9 +41,9 @@ class Blur:
         self._band = max(1, min(layout.local_shape[0], max(_BAND // layout.inner, 8 * len(psf))))
         self._padded = [n + w - 1 for n, w in zip(layout.shape[1:], psf.shape[1:], strict=True)]
         self._fast = [
-            fft.next_fast_len(n, True) for n in (self._band + len(psf) - 1, *self._padded)
+            scipy.fft.next_fast_len(n, True) for n in (self._band + len(psf) - 1, *self._padded)
         ]
-        self._spectrum = fft.rfftn(psf, self._fast) if psf.size > _DIRECT else None
+        self._spectrum = scipy.fft.rfftn(psf, self._fast) if psf.size > _DIRECT else None
         self._core = tuple(
             slice(b, b + n) for b, n in zip(self._before[1:], layout.shape[1:], strict=True)
         )
@@ -131,12 +132,12 @@ class Blur:
     def _filter(self, band: np.ndarray, transposed: bool) -> np.ndarray:
         """Convolution with the PSF's first entry at the origin, or its transpose."""
         if self._spectrum is None:
-            apply = ndimage.correlate if transposed else ndimage.convolve
+            apply = scipy.ndimage.correlate if transposed else scipy.ndimage.convolve
             origin = [-(w // 2) for w in self._psf.shape]
             return apply(band, self._psf, mode="constant", origin=origin)
-        spectrum = fft.rfftn(band)
+        spectrum = scipy.fft.rfftn(band)
         spectrum *= self._spectrum.conj() if transposed else self._spectrum
-        return fft.irfftn(spectrum, self._fast, overwrite_x=True)
+        return scipy.fft.irfftn(spectrum, self._fast, overwrite_x=True)
 
 
 def plan_blur(layout: Layout, psf: np.ndarray, boundary: str) -> ModelPlan:

@@ -1,6 +1,6 @@
 """A stored matrix, split by unknowns, so that only data-sized vectors travel."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,24 +24,15 @@ _SPARE = 8  # zeros past the last entry, which the kernels read
 class StoredMatrix:
     """Each rank keeps the columns of its unknowns, in the narrowest types that lose nothing.
 
-    `batches` is collective, and gives (observation, place in this rank's share, value of `dtype`).
+    `pile` is emptied. Its columns are places in this rank's share, and its values fit `dtype`.
     `index` counts within the observations in `seen`, or within all of them if that is None.
     """
 
-    def __init__(
-        self, unknowns: Layout, data: Layout, batches: Iterator[Sequence[np.ndarray]], dtype: type
-    ) -> None:
+    def __init__(self, unknowns: Layout, data: Layout, pile: Pile, dtype: type) -> None:
         self.unknowns, self.data, team = unknowns, data, data.team
         self.starts = np.zeros(unknowns.local_size + 1, np.int64)
-        pile, marks = Pile(), _Marks(data.size)
-        for rows, places, values in batches:
-            places = places.astype(np.int64, copy=False)
-            if len(places):
-                stored.count_bins(places, unknowns.local_size, self.starts[1:])
-            marks.add(rows)
-            pile.add(rows, places, values)
+        seen = _tally(pile, self.starts[1:], data.size)
         np.cumsum(self.starts, out=self.starts)
-        seen = marks.found()
         # Where ranks see most observations, one collective beats a message to every rank.
         self._exchange = self.seen = None
         self._counts = np.diff(data.bounds) * data.inner
@@ -69,10 +60,10 @@ class StoredMatrix:
         if self.seen is not None and 64 * self.data.size < len(self.values):
             numbers = np.zeros(self.data.size, np.int64)
             numbers[self.seen] = np.arange(len(self.seen))
-        for rows, places, values in pile.drain():
-            if self.seen is not None:
-                rows = np.searchsorted(self.seen, rows) if numbers is None else numbers[rows]
-            stored.append(rows, places, values, shift, ends, self.index, self.values, offsets)
+        while pile:
+            stored.append(
+                pile.popleft(), self.seen, numbers, shift, ends, self.index, self.values, offsets
+            )
         stored.sort_slabs(self.starts, self.index, self.values, offsets, shift)
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -135,25 +126,16 @@ def _lined(rows: int, width: int) -> np.ndarray:
     return room[skip : skip + rows * width].reshape(rows, width)
 
 
-class _Marks:
-    """A set of observations: a list while that is the smaller, and then a flag for each."""
-
-    def __init__(self, count: int) -> None:
-        self._count, self._listed = count, 0
-        self._lists = [np.empty(0, np.int64)]
-        self._flags: np.ndarray | None = None
-
-    def add(self, rows: np.ndarray) -> None:
-        if self._flags is None and 8 * (self._listed + len(rows)) < self._count:
-            self._lists.append(np.unique(rows).astype(np.int64))
-            self._listed += len(self._lists[-1])
-            return
-        if self._flags is None:
-            self._flags = np.zeros(self._count, bool)
-            self._flags[np.concatenate(self._lists)] = True
-        self._flags[rows] = True
-
-    def found(self) -> np.ndarray:
-        if self._flags is None:
-            return np.unique(np.concatenate(self._lists))
-        return np.flatnonzero(self._flags)
+def _tally(pile: Pile, counts: np.ndarray, observations: int) -> np.ndarray:
+    """Count the entries of each column, and return the observations that they belong to. Those
+    are flagged, unless the flags would take more memory than the entries."""
+    if observations < sum(map(len, pile)):
+        flags = np.zeros(observations, np.uint8)
+        for pack in pile:
+            stored.tally(pack, counts, flags, None)
+        return np.flatnonzero(flags)
+    lists = [np.empty(0, np.int64)]
+    for pack in pile:
+        rows = np.empty(len(pack) // 6, np.int64)
+        lists.append(np.unique(rows[: stored.tally(pack, counts, None, rows)]))
+    return np.unique(np.concatenate(lists))

@@ -1,4 +1,7 @@
-"""Entries that wait for their places in a stored matrix, in about as few bytes as it will take."""
+"""Entries that wait for their places in a stored matrix, in about as few bytes as it will take.
+
+A *pack* is an array of bytes that holds some entries; _kernels/packs.h has its format.
+"""
 
 import mmap
 from collections import deque
@@ -6,38 +9,49 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._kernels import stored
+from .._kernels import kernels, stored
 
 # Entries of a matrix: observation, unknown, value.
 Batch = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-_HEADER = 16
+# A queue of packs, each of which gives up its memory when it is taken.
+Pile = deque[np.ndarray]
+
+PACK_BYTES = 2**20
+_AT_ONCE = 2**15  # entries, which stay in the cache for all their passes
 
 
-class Pile:
-    """A queue of batches. Each is one array of bytes: its length and item size, its values, and
-    the steps between its positions, which take two bytes in a file's usual orders."""
+class Packer:
+    """Packs the entries that a rank reads, without the zeros, and takes stock of them.
 
-    def __init__(self) -> None:
-        self.packs: deque[np.ndarray] = deque()
+    `counts` has equal bins of their columns modulo `span`. `value_bytes` is 4 while every value
+    is exact in single precision.
+    """
 
-    def add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
-        if not len(values):
-            return
-        code = np.empty(20 * len(values), np.uint8)
-        code = code[: stored.pack(_long(rows), _long(columns), code)]
-        header = np.array([len(values), values.itemsize], np.int64)
-        parts = [header.view(np.uint8), values.view(np.uint8), code]
-        self.packs.append(np.concatenate(parts, out=paged(sum(map(len, parts)), np.uint8, True)))
+    def __init__(self, columns: int, span: int, bins: int) -> None:
+        self._columns, self._span = columns, span
+        self.counts, self.checksum, self.value_bytes = np.zeros(bins, np.int64), 0, 4
 
-    def drain(self) -> Iterator[Batch]:
-        """The batches in order. Each gives up its memory once the next is asked for."""
-        while self.packs:
-            pack = self.packs.popleft()
-            count, item = pack[:_HEADER].view(np.int64)
-            rows, columns = np.empty((2, count), np.int64)
-            stored.unpack(pack[_HEADER + count * item :], rows, columns)
-            yield rows, columns, pack[_HEADER : _HEADER + count * item].view(f"f{item}")
+    def packs(self, batches: Iterator[Batch]) -> Iterator[np.ndarray]:
+        """Packs of about one size."""
+        code, used = np.empty(PACK_BYTES + stored.MOST_BYTES * _AT_ONCE, np.uint8), 0
+        for batch in batches:
+            for first in range(0, len(batch[2]), _AT_ONCE):
+                used += self._pack(*(part[first : first + _AT_ONCE] for part in batch), code[used:])
+                if used >= PACK_BYTES:
+                    yield _copied(code[:used])
+                    used = 0
+        if used:
+            yield _copied(code[:used])
+
+    def _pack(self, *parts: np.ndarray) -> int:
+        rows, columns, values, code = map(np.ascontiguousarray, parts, ("i8", "i8", "f8", "u1"))
+        size, value_bytes = stored.pack(rows, columns, values, self._span, self.counts, code)
+        self.value_bytes = max(self.value_bytes, value_bytes)
+        kept = slice(None) if values.all() else values != 0
+        keys = rows * self._columns + columns
+        self.checksum += kernels.checksum(values[kept], keys[kept], 0, 0, 0)
+        return size
 
 
 def paged(count: int, dtype: type, at_once: bool = False) -> np.ndarray:
@@ -57,5 +71,7 @@ def paged(count: int, dtype: type, at_once: bool = False) -> np.ndarray:
     return np.frombuffer(memory, dtype)
 
 
-def _long(array: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(array, np.int64)
+def _copied(code: np.ndarray) -> np.ndarray:
+    pack = paged(len(code), np.uint8, True)
+    pack[:] = code
+    return pack

@@ -7,7 +7,7 @@ matrices.
 """
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from .._parallel.exchange import Exchange
 from .._parallel.layout import Layout
@@ -42,7 +42,7 @@ class ZonalFactor:
         team, width = self._team, block.shape[1]
         rows = np.zeros((2 * self._half, len(self._rows[team.rank]), width))
         rows[self._at] = self._exchange.fetch(block)
-        spectrum = fft.rfft(rows, axis=0).view(float)
+        spectrum = scipy.fft.rfft(rows, axis=0).view(float)
         del rows
         theirs = [np.empty((len(self._matrices), len(run), 2 * width)) for run in self._rows]
         ours = [spectrum[run.start : run.stop] for run in self._waves]
@@ -53,7 +53,7 @@ class ZonalFactor:
         team.swap(_filled(theirs), _filled(ours))
         del product, theirs
         result = np.zeros((self._cells, width))
-        self._exchange.add(fft.irfft(spectrum.view(complex), axis=0)[self._at], result)
+        self._exchange.add(scipy.fft.irfft(spectrum.view(complex), axis=0)[self._at], result)
         return result
 
     def _fill(self, lat: np.ndarray, step: float, kernel: Kernel) -> None:
@@ -69,7 +69,7 @@ class ZonalFactor:
                 values, near = np.zeros_like(distance), distance <= reach
                 values[near] = kernel(distance[near])
                 # The correlation is even in the lag, so its spectrum is real: a cosine transform.
-                spectrum = fft.dct(values, type=1, axis=0)
+                spectrum = scipy.fft.dct(values, type=1, axis=0)
                 sends = _filled([spectrum[run.start : run.stop] for run in self._waves])
             shape = self._matrices.shape[:2]
             receives = _filled([np.empty(shape if turn < len(run) else 0) for run in self._rows])
@@ -80,7 +80,7 @@ class ZonalFactor:
 
 def _half_period(columns: int) -> int:
     """Half the padded length of a row. It holds every lag between two cells."""
-    return int(fft.next_fast_len(columns - 1, real=True))
+    return int(scipy.fft.next_fast_len(columns - 1, real=True))
 
 
 def _runs(count: int, ranks: int) -> list[range]:

@@ -133,6 +133,12 @@ class Team:
             with self.clock("waiting"):
                 self._wait(requests)
 
+    def announce(self, going: np.ndarray) -> np.ndarray:
+        """Tell each rank how much is going to it. Returns how much is coming from each."""
+        coming = np.empty_like(going)
+        self._collective("Alltoall", going.nbytes, going, coming)
+        return coming
+
     def route(self, owners: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """Send item i of each array to rank owners[i].
 
@@ -142,8 +148,7 @@ class Team:
             return np.array([len(owners)]), list(arrays)
         order = np.argsort(owners.astype(np.min_scalar_type(self.size)), kind="stable")
         going = np.bincount(owners, minlength=self.size)
-        coming = np.empty_like(going)
-        self._collective("Alltoall", going.nbytes, going, coming)
+        coming = self.announce(going)
         received = [np.empty(coming.sum(), array.dtype) for array in arrays]
         for array, target in zip(arrays, received, strict=True):
             self.swap(by_rank(array[order], going), by_rank(target, coming))

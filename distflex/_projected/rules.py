@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy  # It imports scipy.optimize, which is slow, only when that is used.
 
 from .problem import Diagonal, Projected
 
@@ -48,7 +48,7 @@ def discrepancy(problem: Projected, evidence: Evidence, least: float = 0.0) -> f
         high = 2 * evidence.previous
     elif excess(math.log(high)) <= 0:
         return high
-    return math.exp(brentq(excess, math.log(low), math.log(high), xtol=1e-13))
+    return math.exp(scipy.optimize.brentq(excess, math.log(low), math.log(high), xtol=1e-13))
 
 
 def secant(problem: Projected, evidence: Evidence) -> float:
@@ -121,7 +121,7 @@ def _weighted_gcv(form: Diagonal, omega: float) -> float:
 
     low, high = form.span
     if omega > 1 and free(low) <= 0 < free(high):
-        pole = brentq(lambda log: free(math.exp(log)), math.log(low), math.log(high))
+        pole = scipy.optimize.brentq(lambda log: free(math.exp(log)), math.log(low), math.log(high))
         low = 1.001 * math.exp(pole)
     return _minimise(lambda lam: form.fit(lam) / free(lam) ** 2, (low, high))
 
@@ -138,5 +138,7 @@ def _minimise(function: Callable[[Any], Any], span: tuple[float, float]) -> floa
     best = int(np.argmin(function(np.exp(logs))))
     left, right = logs[max(best - 1, 0)], logs[min(best + 1, len(logs) - 1)]
     if _slope(function, left) < 0 < _slope(function, right):
-        return math.exp(brentq(lambda log: _slope(function, log), left, right, xtol=1e-13))
+        return math.exp(
+            scipy.optimize.brentq(lambda log: _slope(function, log), left, right, xtol=1e-13)
+        )
     return math.exp(logs[best])

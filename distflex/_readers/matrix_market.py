@@ -9,7 +9,7 @@ from functools import cache
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
+import scipy
 import threadpoolctl
 
 from .boxes import share

@@ -75,6 +75,18 @@ class Inflater:
                 raise Damaged("its compressed data ends early")
         return b"".join(pieces)
 
+    def read_all(self, size: int) -> bytes | None:
+        """The whole stream, from a faster library; None unless it is sound and has this size."""
+        from imagecodecs import deflate_decode
+
+        if self._packed.size > 2 * size:
+            return None
+        try:
+            data = deflate_decode(self._packed.at(0, self._packed.size), out=size)
+        except RuntimeError:
+            return None
+        return bytes(data) if len(data) == size else None
+
 
 class Unpacked:
     """The bytes that a decompressing reader yields. `start` makes a new reader.
@@ -96,7 +108,9 @@ class Unpacked:
         if self.sequential:
             return self._stream(offset, count)
         if self._kept is None:
-            self._kept = self._stream(0, self.size)
+            reader = self._start()
+            at_once = reader.read_all(self.size) if isinstance(reader, Inflater) else None
+            self._kept = at_once or self._stream(0, self.size)
         return self._kept[offset : offset + count]
 
     def fork(self) -> "Unpacked":

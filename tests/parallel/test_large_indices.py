@@ -9,7 +9,7 @@ from mpi4py import MPI
 from distflex._io import shards
 from distflex._kernels import kernels, stored
 from distflex._operators.distribute import plan_matrix
-from distflex._operators.pile import Pile, paged
+from distflex._operators.pile import Packer, paged
 from distflex._parallel.layout import Layout
 from distflex._parallel.random import noise
 from distflex._parallel.team import Team
@@ -47,11 +47,19 @@ def test_a_share_knows_its_indices_and_their_owner(shape, axis):
     assert shards._checksum("V", rows, layout, first) % 2**64 == keyed
 
 
-def test_entries_keep_their_positions_in_a_pile():
-    rows, columns = np.array([2**33, 0, 2**31, 7]), np.array([5, 2**62, 0, 2**32 + 1])
-    (pile := Pile()).add(rows, columns, np.ones(4))
-    ((found_rows, found_columns, _),) = pile.drain()
-    assert (found_rows == rows).all() and (found_columns == columns).all()
+def test_entries_keep_their_positions_on_the_way_to_their_owners():
+    """The steps include those on both sides of the longest that fits in a word."""
+    steps = np.cumsum([0, 16383, 16384, 16385, -16383, -16384, -16385])
+    rows = np.array([2**33, 0, 2**62, 7, *(2**31 + steps), *[5] * 7])
+    places = np.array([5, 40_000, 0, 3, *[9] * 7, *steps])
+    cuts, ends = np.array([0, 2**40, 2**40 + 50_000]), np.zeros(2, np.int64)
+    packer = Packer(cuts[-1], cuts[-1], 8)
+    (pack,) = packer.packs([(rows, cuts[1] + places, np.ones(len(rows)))])
+    stored.split(pack, cuts, ends, code := np.empty(1000, np.uint8))
+    counts, found = np.zeros(50_000, np.int64), np.zeros(1000, np.int64)
+    assert ends[0] == 0 and stored.tally(code[: ends[1]], counts, None, found) == len(rows)
+    assert found[: len(rows)].tolist() == rows.tolist()
+    assert np.array_equal(counts, np.bincount(places, minlength=50_000))
 
 
 def test_a_plan_tells_entries_at_large_indices_apart():
@@ -64,8 +72,8 @@ def test_a_plan_tells_entries_at_large_indices_apart():
         return plan_matrix(team, lambda: iter([batch]), 2**33, shape, 1, lambda: None).checksum
 
     assert len({checksum(shift) for shift in (0, 2**31, 2**32)}) == 3
-    stored.count_bins(indices, 2**33, counts := np.zeros(8, np.int64))
-    assert counts.tolist() == [0, 0, 1, 0, 0, 0, 0, 1]
+    list((packer := Packer(3 * 2**33, 2**33, 8)).packs([(rows, indices, np.ones(2))]))
+    assert packer.counts.tolist() == [0, 0, 1, 0, 0, 0, 0, 1]
 
 
 @pytest.mark.parametrize("width", [1, 8])
