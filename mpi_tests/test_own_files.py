@@ -9,6 +9,7 @@ import pandas
 import pytest
 import xarray
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import distflex
 from mpi_tests.cases import write_job
@@ -60,7 +61,7 @@ BAD = {
 BAD_STRIPS = {
     "model.strips=gap/H/H_*.mat": "number 3 is missing",
     "grid.cells=gap/cells.csv": "14 columns, but grid.cells",
-    "model.strips=huge_*.mtx": "64-bit",
+    "model.strips=huge_*.mtx": "64-bit" if PETSc.IntType == np.int32 else "more nodes",
 }
 
 

@@ -51,9 +51,11 @@ class Diagonal:
     ) -> "Diagonal":
         """By one SVD. R·`inverse` has orthonormal columns, in which `d` is given; None is R = I."""
         left, s, right = np.linalg.svd(M if inverse is None else M @ inverse, full_matrices=False)
-        s[s <= EPS * len(c) * s.max(initial=0.0)] = 0.0
         f = left.T @ c
         X = right.T if inverse is None else inverse @ right.T
+        # Where columns cancel, each leaves its rounding error, which must not be fitted.
+        rounding = np.maximum(np.linalg.norm(M, axis=0) @ np.abs(X), s.max(initial=0.0))
+        s[s <= EPS * len(c) * rounding] = 0.0
         q = np.zeros_like(s) if d is None else right @ d
         return cls(X, s, f, q, float(np.sum((c - left @ f) ** 2)), len(c))
 

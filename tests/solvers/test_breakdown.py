@@ -49,9 +49,10 @@ def test_more_iterations_than_unknowns(name, n):
 
 
 @pytest.mark.parametrize("shape", [(30, 12), (12, 30), (20, 20)])
-@pytest.mark.parametrize("name", ["lsqr", "lsmr", "hybrid-lsqr", "flsqr", "irw-flsqr"])
-def test_a_rank_deficient_model(name, shape):
-    rng = np.random.default_rng(3)
+@pytest.mark.parametrize("name", ["lsqr", "lsmr", "hybrid-lsqr", "flsqr", "irw-flsqr", "cir-flsqr"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rank_deficient_model(name, shape, seed):
+    rng = np.random.default_rng(seed)
     A = rng.standard_normal((shape[0], 5)) @ rng.standard_normal((5, shape[1]))
     b = rng.standard_normal(shape[0])
     result = solve(A, b, solver={"stop_early": False}, max_iterations=25, **tables(name, 0.0))
