@@ -122,7 +122,7 @@ LOADING = 10  # chances to stop before a checkpoint has been read
 
 def in_pieces(name, keys):
     """Stop at every so many chances to, and resume on another number of ranks, until the end."""
-    patience = {"fit": 40, "bounds": 150, "totals": 3}.get(name, 22)
+    patience = {"fit": 40, "bounds": 100, "totals": 3}.get(name, 22)
     for start in range(60):
         calls = itertools.count(-LOADING)
         with mock.patch("distflex._run.signals.received", lambda c=calls: next(c) > 2 * patience):

@@ -21,6 +21,7 @@ T = TypeVar("T")
 # How long a rank that failed waits for the others, which may be waiting for it in a collective.
 PATIENCE = 10.0
 
+_YIELDS = 100
 _AGREED = "_distflex_agreed"
 
 
@@ -206,19 +207,20 @@ class Team:
         if not self._crowded:
             MPI.Request.Waitall(requests)
             return
+        # Yielding is the quicker way to give up the core, but does nothing where Linux schedules
+        # each rank in a group of its own. So a longer wait sleeps.
+        polls = 0
         while not MPI.Request.Testall(requests):
-            _nap()
+            if (polls := polls + 1) < _YIELDS:
+                os.sched_yield()
+            else:
+                time.sleep(1e-5)
 
 
 def by_rank(array: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]:
     """Cut an array that is sorted by rank into each rank's piece, leaving out the empty ones."""
     ends = np.cumsum(counts)
     return {int(r): array[ends[r] - counts[r] : ends[r]] for r in np.flatnonzero(counts)}
-
-
-def _nap() -> None:
-    """Give up the core. Yielding would not: Linux may schedule each rank in a group of its own."""
-    time.sleep(1e-5)
 
 
 def _usable_cores() -> set[int]:
