@@ -1,6 +1,7 @@
 """The command: `mpiexec -n 64 python -m distflex.run job.toml`. Nothing here is public."""
 
 import argparse
+import gc
 import math
 import os
 import re
@@ -58,6 +59,8 @@ def _run(words: list[str], began: float) -> int:
     from ._run.sources import choose_job
     from ._run.supervisor import Options
 
+    gc.freeze()
+    gc.enable()
     signals.release()
     check_launcher()
     parser = _parser({name: example.summary for name, example in EXAMPLES.items()})
@@ -88,6 +91,7 @@ def _main(words: list[str]) -> int:
     """Every rank returns the same status, since some launchers combine them bit by bit."""
     began = time.monotonic()
     signals.hold()
+    gc.disable()  # The imports make many objects and no garbage, so searching them is time lost.
     # Each library prefers its own variable to this one, so a user's choice for one still holds.
     os.environ["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS") or "1"
     import mpi4py

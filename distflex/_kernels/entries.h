@@ -68,21 +68,20 @@ static void locate(const int64_t *indices, Size n, const int64_t *cuts, Size ran
 static void split(Array pack, const int64_t *cuts, Size ranks, int64_t *ends, uint8_t *code,
                   Cursor *cursors)
 {
-    uint8_t scrap[MOST_BYTES];
-    Run run = {0};
-    Cursor to = {0};
-    int64_t end = ends[0];
-    FOR_ENTRIES(c, pack) {
-        if (!is_inside(run, c.column)) {
-            cursors[run.owner] = to, ends[run.owner] = end;
-            run = run_around(c.column, cuts, ranks);
-            to = cursors[run.owner], end = ends[run.owner];
-        }
-        uint8_t *before = to.at = code ? code + end : scrap;
-        put_entry(&to, c.row, c.column + run.shift, c.value, c.value_bytes);
-        end += to.at - before;
+    uint8_t scrap[MOST_BYTES], *end = (uint8_t *)pack.data + pack.count;
+    Cursor c = {pack.data};
+    while (next_entry(&c, end)) {
+        Run run = run_around(c.column, cuts, ranks);
+        Cursor *to = cursors + run.owner;
+        uint8_t *start = to->at = code ? code + ends[run.owner] : scrap, *rest = c.at;
+        put_entry(to, c.row, c.column + run.shift, c.value, c.value_bytes);
+        /* The entries that follow in the same run take the same steps, so their bytes are copied. */
+        for (Cursor ahead = c; !is_at_begin(&ahead, end) && next_entry(&ahead, end); c = ahead)
+            if (!is_inside(run, ahead.column)) break;
+        if (code) memcpy(to->at, rest, c.at - rest);
+        ends[run.owner] += (to->at - start) + (c.at - rest);
+        to->row = c.row, to->column = c.column + run.shift;
     }
-    ends[run.owner] = end;
 }
 
 /* Counts the entries of each column. Their rows are either flagged or listed. Returns how many. */

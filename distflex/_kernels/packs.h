@@ -52,6 +52,11 @@ INLINE void put_entry(Cursor *c, int64_t row, int64_t column, double value, int 
     c->row = row, c->column = column;
 }
 
+INLINE int is_at_begin(const Cursor *c, const uint8_t *end)
+{
+    return c->at < end && !memcmp(c->at, &(int16_t){BEGIN}, 2);
+}
+
 /* Moves past the next entry. Returns 0 if there is none before `end`. */
 INLINE int next_entry(Cursor *c, const uint8_t *end)
 {

@@ -17,7 +17,7 @@ RANKS = (2, 16, 64)
 # The model's disks, in bytes a second: one rank's stream, and the whole file system.
 STREAM, FILE_SYSTEM = 0.5e9, 50e9
 # Seconds of one core to read and place a nonzero; docs/performance.md says where it comes from.
-PER_NONZERO = 270e-9
+PER_NONZERO = 110e-9
 
 
 def count(folder: str) -> dict:
@@ -91,10 +91,12 @@ def modelled() -> Iterator[list]:
     nonzeros, unknowns, state = 4e10, 1e9, 8 * (1e9 + 200 * 1e7)
     for ranks in (64, 1024, 4096):
         speed = min(ranks * STREAM, FILE_SYSTEM)
-        batches = nonzeros / ranks / 2**17
-        loading = 10 * nonzeros / speed + nonzeros / ranks * (PER_NONZERO + 16 * PER_BYTE)
-        loading += batches * 4 * ranks * LATENCY
-        result = 8 * unknowns * (1 / STREAM + PER_BYTE) + 3000 * 2 * ranks * LATENCY
+        rounds = 10 * nonzeros / ranks / 2**23
+        loading = 10 * nonzeros / speed + nonzeros / ranks * (PER_NONZERO + 10 * PER_BYTE)
+        loading += rounds * 2 * ranks * LATENCY
+        # A piece of the result passes an allreduce, and climbs a tree with 12 bytes an entry.
+        result = unknowns * (8 / STREAM + 2 * 12 * PER_BYTE)
+        result += unknowns / 2**17 * 4 * np.log2(ranks) * LATENCY
         yield [ranks, loading, 200 * sum(atmosphere(ranks)), state / speed, result]
 
 
