@@ -110,7 +110,7 @@ def read_share(
         if is_table(value, Path()):
             return True
         with open_value(value, key, labels, sizes) as source:
-            return math.prod(source.shape) <= min(source.grain_size, _SMALL)
+            return source.is_one_stream and math.prod(source.shape) <= _SMALL
 
     if team.size > 1 and isinstance(value, str) and team.first(comes_whole):
         share = _dealt_out(read, layout, remarks)

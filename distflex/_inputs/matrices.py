@@ -3,7 +3,9 @@
 import math
 import re
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +29,7 @@ from .strips import list_strips
 
 def plan_strips(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelPlan, Grid]:
     strips = team.first(lambda: list_strips(job["model.strips"]))
-    first, shape, units, times = team.first(lambda: _header(strips[0]))
+    first, shape, units, times, is_one_stream = team.first(lambda: _header(strips[0]))
     if len(shape) != 2:
         raise InputError(f"{first} has the shape {shape}, but a strip is observations x cells.")
     observations, width = shape
@@ -42,7 +44,7 @@ def plan_strips(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelP
         grid = flat_grid(job, len(strips) * width, "model.strips")
     if cells is None and not grid.is_image:
         grid = Grid((len(strips), width), is_image=False)
-    parts = -(-team.size // len(strips))
+    parts = 1 if is_one_stream else -(-team.size // len(strips))
 
     def entries() -> Iterator[Batch]:
         for task in range(team.rank, len(strips) * parts, team.size):
@@ -68,14 +70,28 @@ def plan_array(
     job: Job, value: Any, team: Team, pause: Callable[[], None]
 ) -> tuple[ModelPlan, Grid]:
     wanted = team.first(lambda: _wanted_rows(job, value))
-    with team.together(), open_value(value, "model.matrix", sizes=wanted) as source:
-        name, shape, units = source.name, source.shape, source.units
+    with ExitStack() as files:
+        opened = cache(lambda: files.enter_context(open_value(value, "model.matrix", sizes=wanted)))
+        return _plan_opened(job, opened, team, pause)
+
+
+def _plan_opened(
+    job: Job, opened: Callable[[], Source], team: Team, pause: Callable[[], None]
+) -> tuple[ModelPlan, Grid]:
+    """Rank 0 reads the header. It reads the entries too, if they cannot be reached in parts."""
+
+    def header() -> tuple[Any, ...]:
+        source = opened()
         _refuse_lags(job, source)
         found = find_positions(source)
         spatial = {axis for one in found.values() for axis in one.axes}
         along = _observation_axis(job, source, spatial if {"lat", "lon"} <= {*found} else set())
         positions = find_positions(source, skip=along) if along in spatial else found
-        dates = [dates_along(source, axis) for axis in range(len(shape))]
+        dates = [dates_along(source, axis) for axis in range(len(source.shape))]
+        readers = 1 if source.is_one_stream else team.size
+        return source.name, source.shape, source.units, along, positions, dates, readers
+
+    name, shape, units, along, positions, dates, readers = team.first(header)
     others = [axis for axis in range(len(shape)) if axis != along]
     check_size(team, shape[along], math.prod(shape[a] for a in others), name)
     with team.together():
@@ -91,8 +107,8 @@ def plan_array(
     sizes = [shape[axis] for axis in others]
 
     def entries() -> Iterator[Batch]:
-        with open_value(value, "model.matrix", sizes=wanted) as source:
-            for at, values in _finite_entries(source, team.rank, team.size):
+        if team.rank < readers:
+            for at, values in _finite_entries(opened(), team.rank, readers):
                 columns = [at[axis] for axis in others]
                 flat = np.ravel_multi_index(columns, sizes) if columns[1:] else columns[0]
                 yield at[along], flat, values
@@ -136,11 +152,11 @@ def _refuse_lags(job: Job, source: Source) -> None:
             )
 
 
-def _header(spec: str) -> tuple[str, tuple[int, ...], str | None, np.ndarray | None]:
-    """A strip's name, shape and units, and its observations' dates."""
+def _header(spec: str) -> tuple[str, tuple[int, ...], str | None, np.ndarray | None, bool]:
+    """A strip's name, shape and units, its observations' dates, and whether it is one stream."""
     with open_value(spec, "model.strips") as source:
         times = dates_along(source, 0) if len(source.shape) == 2 else None
-        return source.name, source.shape, source.units, times
+        return source.name, source.shape, source.units, times, source.is_one_stream
 
 
 def _finite_entries(

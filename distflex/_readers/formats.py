@@ -63,10 +63,12 @@ def open_array(spec: str, base: Path, labels: bool = False, sizes: tuple[int, ..
     opener = recognise(request.path)
     with reading(request.name):
         try:
-            return opener(request)
+            source = opener(request)
         except BaseException:
             request.files.close()
             raise
+    source.is_one_stream |= opener in (open_table, open_png)
+    return source
 
 
 def read_table(path: Path) -> Table:

@@ -84,7 +84,9 @@ class _Variable:
         if self._flags & _COMPLEX:
             raise not_real("complex numbers")
         if self._class == _SPARSE:
-            return DeferredSource(request, self._shape, partial(self._sparse, request))
+            source = DeferredSource(request, self._shape, partial(self._sparse, request))
+            source.is_one_stream = isinstance(self._data, Unpacked)
+            return source
         return DenseSource(request, self._dense(), transposed=True)
 
     def _at(self, offset: int) -> _Element:

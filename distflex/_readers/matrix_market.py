@@ -73,6 +73,7 @@ class MatrixMarketSource(EntrySource):
         self._read_banner()
         sizes = self._read_sizes()
         super().__init__(request, sizes[:2])
+        self.is_one_stream = not (self.sparse and isinstance(self._file, io.BufferedReader))
         self._start = self._file.tell()
         rows, columns = self.shape
         if self._mirror and rows != columns:

@@ -21,6 +21,7 @@ class Source(ABC):
 
     sparse = False
     grain_size: float = math.inf  # the entries that must be unpacked to read any one
+    is_one_stream = False  # whether a part can be reached only through all that comes before it
     labels: list[str] | None = None  # for an array of text, whose values are places in this list
     table: Any = None  # the `Table` that it is a column of
     column = 0
@@ -146,9 +147,9 @@ class DenseSource(Source):
         super().__init__(request, stored.shape[:: self._order])
         self._stored = stored
         self._grain = grain or (1,) * len(self.shape)
-        is_one_stream = getattr(stored, "is_packed", False)
-        self._unpack = unpack
-        self.grain_size = math.prod(self.shape if is_one_stream else self._grain)
+        self._unpack, self.grain_size = unpack, math.prod(self._grain)
+        is_one_grain = self.grain_size >= math.prod(self.shape)
+        self.is_one_stream = is_one_grain or getattr(stored, "is_packed", False)
 
     def _tiles(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
         for tile in tiles(box, self._grain, CHUNK // 2):

@@ -58,6 +58,7 @@ class CoordinateSource(EntrySource):
         if len(indices) != len(shape) or any(index.shape != data.shape for index in indices):
             raise Damaged("its sparse indices and values differ in length")
         self._indices, self._data = indices, data
+        self.is_one_stream = getattr(data, "is_packed", False)
 
     def _entries(self, part: int, parts: int) -> Iterator[Entries]:
         start, stop = share(self._data.shape[0], part, parts)
@@ -90,6 +91,7 @@ class CompressedSource(EntrySource):
         if pointer.shape[0] != self._lines + 1:
             raise Damaged(f"it has {pointer.shape[0]} pointers but needs {self._lines + 1}")
         self._major, self._pointer, self._indices, self._data = major, pointer, indices, data
+        self.is_one_stream = getattr(data, "is_packed", False)
 
     def _at(self, line: int) -> int:
         return int(self._pointer[line : line + 1][0])
