@@ -76,7 +76,7 @@ def report() -> None:
         header = ["1024 × 1024 deblurring, 2 ranks", "First restart", "Iteration 500", "Growth"]
         table(header, (on_ranks(2, growth, method, folder) for method in FIRST_RESTART))
     cases = [
-        ("deblur", ["example.size=4096"], ["example.size=16"]),
+        ("deblur", ["example.size=4096", "solver.method=lo-cir"], ["example.size=16"]),
         ("atmosphere-paper", [], ["example.observations=9", "example.cells=9"]),
     ]
     header = [

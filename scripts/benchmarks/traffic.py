@@ -10,7 +10,7 @@ from .common import QUIET, loaded, on_ranks, table
 
 RANKS = (2, 4, 16, 64)
 CASES = {
-    "deblurring, lo-cir": ("deblur", ["example.size=1024"]),
+    "deblurring, lo-cir": ("deblur", ["example.size=1024", "solver.method=lo-cir"]),
     "deblurring, cir-flsqr": ("deblur", ["example.size=1024", "solver.method=cir-flsqr"]),
     "atmosphere, hybrid-lsqr": ("atmosphere-paper", ["example.observations=2000"]),
 }
