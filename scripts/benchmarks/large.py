@@ -30,7 +30,9 @@ def runs() -> Iterator[list]:
         yield row("A year, resumed", command(2, "atmosphere-year", [], "--resume", at=folder))
     yield row(
         "8192 × 8192 deblurring",
-        command(2, "deblur", ["example.size=8192", "solver.method=lo-cir", "solver.max_iterations=30"]),
+        command(
+            2, "deblur", ["example.size=8192", "solver.method=lo-cir", "solver.max_iterations=30"]
+        ),
     )
 
 
