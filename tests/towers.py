@@ -227,3 +227,14 @@ def with_boundary(towers, seed=3):
         inflow.append(sum((v * vmr[e][..., month]).sum(axis=(0, 1)) for e, v in leaving.items()))
         fractions.append(np.column_stack([v.sum(axis=(0, 1)) for v in leaving.values()]))
     return 1e9 * np.concatenate(inflow), np.vstack(fractions)
+
+
+def assert_answer(result, expected):
+    mean, covariance = expected
+    size = result.solution.size
+    assert dense.distance(result.solution.values.ravel(), mean[:size]) < 1e-6
+    assert dense.distance(result.sd.values.ravel(), np.sqrt(covariance.diagonal()[:size])) < 1e-6
+
+
+def noted(summary, words):
+    return any(words in note for note in summary["notes"])
