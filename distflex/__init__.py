@@ -5,13 +5,22 @@ The names in `__all__` are the whole public API; docs/api.md describes them.
 
 from typing import TYPE_CHECKING, Any
 
-from ._errors import InputError, StorageError
+from ._errors import InputError, ResultWarning, StorageError
 from ._version import VERSION as __version__
 
 if TYPE_CHECKING:
     from ._api import Progress, Result, run_job, solve
 
-__all__ = ["InputError", "Progress", "Result", "StorageError", "__version__", "run_job", "solve"]
+__all__ = [
+    "InputError",
+    "Progress",
+    "Result",
+    "ResultWarning",
+    "StorageError",
+    "__version__",
+    "run_job",
+    "solve",
+]
 
 
 def __getattr__(name: str) -> Any:

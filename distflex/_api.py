@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -15,15 +16,15 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ._errors import InputError
-from ._inputs.inputs import Inputs
+from ._errors import InputError, ResultWarning
 from ._job.job import Job
 from ._job.values import time_limit
 from ._operators.pylops_mpi import Side, find_sides, is_from_pylops_mpi
 from ._parallel.exchange import Relayout
 from ._parallel.layout import Field, Layout
 from ._parallel.team import PATIENCE, Team
-from ._report.outcome import with_mean
+from ._problem.inputs import Inputs
+from ._results.outcome import with_mean
 from ._run import signals
 from ._run.execute import Run, teamwork
 from ._run.sources import choose_job
@@ -70,6 +71,11 @@ class Result:
     """One value for each iteration, under the names that result.nc uses."""
     summary: dict[str, Any] = field(repr=False)
     """The content of summary.json."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons why the answer may be wrong. Each was also issued as a `ResultWarning`."""
+        return list(self.summary.get("warnings", []))
 
     def __getstate__(self) -> dict[str, Any]:
         """PETSc cannot pickle a Vec, so its values travel instead."""
@@ -212,6 +218,8 @@ def _run(
         for name in ("solution", "smooth", "sparse", "fitted")
     )
     summary = outcome.summary
+    for text in summary["warnings"]:
+        warnings.warn(text, ResultWarning, stacklevel=3)
     verdict = (summary["status"], summary["reason"], summary["iterations"])
     return Result(solution, smooth, sparse, fitted, *verdict, outcome.history, summary)
 

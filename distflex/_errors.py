@@ -1,4 +1,4 @@
-"""The exceptions that distflex raises on purpose. Each is raised on every rank."""
+"""The exceptions and warnings that distflex raises on purpose, always on every rank."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class StorageError(OSError):
     """A checkpoint or result could not be written. Earlier ones are still whole."""
+
+
+class ResultWarning(UserWarning):
+    """The run finished, but its answer may be wrong. The message says why, and what to change."""

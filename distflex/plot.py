@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from ._errors import InputError, StorageError
-from ._report.figure import draw, draw_to
+from ._results.figure import draw, draw_to
 
 __all__: list[str] = []
 

@@ -42,6 +42,7 @@ def _parser(examples: dict[str, str]) -> _Parser:
     add("--overwrite", action="store_true", help="replace an earlier run")
     add("--max-time", metavar="TIME", help="checkpoint and stop within HH:MM:SS, or seconds")
     add("--stall-time", metavar="TIME", help="give up after so long without progress; 0: never")
+    add("--strict", action="store_true", help="end with status 2 if there is any warning")
     add("--dry-run", action="store_true", help="check the inputs and predict memory; solve nothing")
     add("--ranks", type=int, metavar="N", help="with --dry-run, plan for N ranks")
     add("-h", "--help", action="store_true", help="show this text")
@@ -78,11 +79,12 @@ def _run(words: list[str], began: float) -> int:
         never = re.fullmatch(r"[0.:]+ *[a-z]*", arguments.stall_time or "")
         stall = math.inf if never else time_limit(arguments.stall_time, "--stall-time")
         if arguments.dry_run:
-            dry_run(job, team, arguments.ranks or team.size)
+            dry_run(job, team, arguments.ranks or team.size, arguments.strict)
             return _FINISHED
         directory = (arguments.output or job.directory()).absolute()
         options = Options(directory, arguments.resume, arguments.overwrite, limit, began, True)
         options.is_watched, options.stall_time = True, stall
+        options.strict = arguments.strict
         outcome = Run(job, options, team, wants_fields=False).execute()
     return _STOPPED if outcome.summary["status"] == "interrupted" else _FINISHED
 

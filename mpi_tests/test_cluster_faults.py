@@ -14,14 +14,14 @@ import pytest
 from mpi4py import MPI
 
 import distflex
-from distflex._io.checkpoints import Checkpoints
-from distflex._io.directory import RunDirectory
-from distflex._io.shards import checksum_of, read_entry, read_shard, write_shard
 from distflex._parallel.basis import Basis
 from distflex._parallel.launcher import launched
 from distflex._parallel.layout import Layout
 from distflex._parallel.team import Team
 from distflex._run import supervisor
+from distflex._run.storage.checkpoints import Checkpoints
+from distflex._run.storage.directory import RunDirectory
+from distflex._run.storage.shards import checksum_of, read_entry, read_shard, write_shard
 from mpi_tests.cases import stop_at, write_job
 from mpi_tests.harness import finish, on_ranks, start
 

@@ -7,7 +7,7 @@ import xarray
 from mpi4py import MPI
 
 import distflex
-from distflex._coordinates.dates import spacing
+from distflex._grid.dates import spacing
 from mpi_tests.harness import on_ranks
 from tests import dense
 

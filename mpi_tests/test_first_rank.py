@@ -12,12 +12,12 @@ from mpi4py import MPI
 from scipy import io, sparse
 
 import distflex
-from distflex._coordinates.grid import Grid
-from distflex._inputs.fields import read_share
-from distflex._io.result_file import Variable, write_result
+from distflex._files import Source
+from distflex._grid.grid import Grid
 from distflex._parallel.layout import Field, Layout
 from distflex._parallel.team import Team
-from distflex._readers import Source
+from distflex._problem.fields import read_share
+from distflex._run.storage.result_file import Variable, write_result
 from mpi_tests.harness import on_ranks, results
 from tests.dense import distance
 

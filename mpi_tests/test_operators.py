@@ -17,10 +17,10 @@ from distflex._operators.tomography import plan_tomography
 from distflex._operators.wavelets import Wavelets
 from distflex._parallel.basis import Basis
 from distflex._parallel.layout import Layout
-from distflex._penalties.groups import Listed
-from distflex._penalties.penalty import Penalty
-from distflex._penalties.trees import tree_groups
 from distflex._run.execute import teamwork
+from distflex._solvers.penalties.groups import Listed
+from distflex._solvers.penalties.penalty import Penalty
+from distflex._solvers.penalties.trees import tree_groups
 from mpi_tests.harness import on_ranks
 from tests import dense
 from tests.dense import distance

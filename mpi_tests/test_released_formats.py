@@ -16,7 +16,7 @@ import xarray
 from mpi4py import MPI
 
 import distflex
-from distflex._report.figure import draw
+from distflex._results.figure import draw
 from mpi_tests.cases import write_job
 from mpi_tests.harness import ROOT, on_ranks, results
 from tests import dense

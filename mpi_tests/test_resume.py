@@ -41,7 +41,7 @@ def in_stages(given, directory, *stages):
 
 
 def all_ways():
-    from distflex._report import publish
+    from distflex._results import publish
 
     publish._draw = lambda *_: []
     found = {}

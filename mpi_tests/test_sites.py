@@ -12,7 +12,7 @@ import distflex
 from distflex._operators.correlations import Kernel
 from distflex._operators.zonal import ZonalFactor
 from distflex._parallel.layout import Layout
-from distflex._posterior import directions
+from distflex._results.posterior import directions
 from distflex._run.execute import teamwork
 from mpi_tests.harness import on_ranks, results
 from tests import dense, drawn

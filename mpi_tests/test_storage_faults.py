@@ -13,8 +13,8 @@ import pytest
 from mpi4py import MPI
 
 import distflex
-from distflex._io import files
-from distflex._io.directory import RunDirectory
+from distflex._run.storage import files
+from distflex._run.storage.directory import RunDirectory
 from mpi_tests.cases import stop_at, write_job
 from mpi_tests.harness import on_ranks
 from tests import dense
@@ -153,7 +153,7 @@ def trials():
     for full.victim in ("shard-00002", "state.h5", "manifest", "result.nc", "summary"):
         restore()
         with (
-            mock.patch("distflex._io.shards.PatientFile", full),
+            mock.patch("distflex._run.storage.shards.PatientFile", full),
             mock.patch.object(files, "PatientFile", full),
         ):
             message = attempt()

@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from .._inputs.fields import Share
-from .._inputs.observations import Observations, read_observations
-from .._inputs.origin import Origin
 from .._job import values
 from .._job.job import Job
 from .._operators.model import Model
 from .._parallel.layout import Field
 from .._parallel.random import noise
 from .._parallel.team import Team
+from .._problem.fields import Share
+from .._problem.observations import Observations, read_observations
+from .._problem.origin import Origin
 from . import atmosphere, blobs, ct, deblurring, signals, stars, superresolution
 from .scene import Example, Scene, Stage
 

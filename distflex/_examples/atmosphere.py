@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._coordinates.grid import Cells, Grid
+from .._grid.grid import Cells, Grid
 from .._job.values import not_negative, whole
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch

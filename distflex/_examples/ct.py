@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._coordinates.grid import Grid
+from .._grid.grid import Grid
 from .._job.job import Job
 from .._job.values import whole
 from .._operators.tomography import plan_tomography

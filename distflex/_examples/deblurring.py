@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._coordinates.grid import Grid
+from .._grid.grid import Grid
 from .._job.values import number, one_of, whole
 from .._operators.blur import plan_blur
 from .._parallel.layout import Layout

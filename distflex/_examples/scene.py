@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._coordinates.grid import Grid
+from .._grid.grid import Grid
 from .._job.job import Job
 from .._job.values import Parser
 from .._operators.model import ModelPlan

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._coordinates.grid import Grid
+from .._grid.grid import Grid
 from .._job.values import whole
 from .._operators.blur import plan_blur
 from .._operators.distribute import plan_matrix

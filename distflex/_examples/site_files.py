@@ -10,7 +10,7 @@ import netCDF4
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from .._coordinates.periods import as_dates, as_hours
+from .._grid.periods import as_dates, as_hours
 
 _START = "2021-06-01"
 _HEIGHTS = np.array([500.0, 1500.0, 2500.0])

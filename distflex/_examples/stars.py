@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._coordinates.grid import Grid
+from .._grid.grid import Grid
 from .._job.values import whole
 from .._operators.blur import plan_blur
 from .._operators.model import Model, ModelPlan

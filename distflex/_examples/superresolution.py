@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .._coordinates.grid import Grid
+from .._grid.grid import Grid
 from .._job.values import whole
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from .._readers import read_text, split_spec
+from .._files import read_text, split_spec
 from .schema import FREE_TABLES, KEYS, TABLES
 from .values import FileName, Wrong, flag, interval, nearest
 

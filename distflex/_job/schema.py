@@ -1,7 +1,7 @@
 """Every key of a job, with its kind of value. docs/job-file.md describes them."""
 
-from .._projected.rules import RULES
 from .._solvers.methods import METHODS
+from .._solvers.projected.rules import RULES
 from .._solvers.stopping import STOP_RULES
 from . import values as v
 

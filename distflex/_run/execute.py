@@ -11,19 +11,16 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from .._errors import InputError
-from .._inputs.inputs import Inputs, Survey, build
-from .._io.checkpoints import Checkpoints, newest_checkpoint
-from .._io.directory import RESULT, RESULT_FORMAT, SUMMARY, RunDirectory
-from .._io.files import write_json
-from .._io.roll import call_roll
 from .._job.inherit import inherit
 from .._job.job import Job
+from .._notes import warnings_among
 from .._parallel.launcher import check_petsc
 from .._parallel.memory import available_per_rank
 from .._parallel.team import PATIENCE, Team
-from .._report.outcome import Outcome, conclude, summarise
-from .._report.publish import publish, read_back
-from .._report.screen import Screen, size_text
+from .._problem.inputs import Inputs, Survey, build
+from .._results.names import RESULT, RESULT_FORMAT, SUMMARY
+from .._results.outcome import Outcome, conclude, summarise
+from .._results.screen import Screen, size_text
 from .._solvers.loop import iterate, make_space
 from .._solvers.space import Space
 from .._solvers.state import Stop
@@ -31,6 +28,11 @@ from . import watchdog
 from .fitting import fit_parameters
 from .forecast import Forecast, forecast
 from .sources import survey_job
+from .storage.checkpoints import Checkpoints, newest_checkpoint
+from .storage.directory import RunDirectory
+from .storage.files import write_json
+from .storage.publish import publish, read_back
+from .storage.roll import call_roll
 from .supervisor import Interrupted, Options, Supervisor
 
 # The variables by which a user chooses the threads of one library. OMP_NUM_THREADS serves for all.
@@ -95,6 +97,8 @@ class Run:
                 else:
                     outcome = self._interrupted(stopped.space, Stop.INTERRUPTED)
         self.screen.report(outcome.summary, self.options.directory)
+        if self.options.strict and outcome.summary["status"] != "interrupted":
+            refuse_warnings(outcome.summary["warnings"], "The results were written")
         return outcome
 
     def _enter_directory(self) -> dict[str, Any] | None:
@@ -143,6 +147,8 @@ class Run:
         self.screen.say(describe(found, self.team.size))
         self._warn_of_memory(found)
         inputs = self.inputs = self.supervisor.inputs = build(found, cleanup)
+        if self.options.strict:
+            refuse_warnings(warnings_among(inputs.notes), "Nothing was solved")
         return make_space(inputs.problem, inputs.settings)
 
     def _warn_of_memory(self, inputs: Survey) -> None:
@@ -162,6 +168,7 @@ class Run:
         done = earlier["status"] in ("converged", "max_iterations" if cap_stands else None)
         if not done or not self.team.first((directory.path / RESULT).exists):
             return None
+        earlier.setdefault("warnings", [])  # The first releases wrote none.
         self.screen.say("This run has already finished; nothing was changed.")
         return read_back(directory.path, inputs, earlier) if self.wants_fields else Outcome(earlier)
 
@@ -248,11 +255,19 @@ class Run:
             },
             "ranks": self.team.size,
             "notes": [],
+            "warnings": [],
         }
         directory = self.directory
         if directory is not None and not self.team.first(directory.holds_run):
             self.team.first(lambda: write_json(directory.path / SUMMARY, summary))
         return Outcome(summary)
+
+
+def refuse_warnings(warnings: list[str], consequence: str) -> None:
+    """What --strict does. Every rank has the same warnings, so all raise or none does."""
+    if warnings:
+        listed = "".join(f"\n  {warning}" for warning in warnings)
+        raise InputError(f"{consequence}, and --strict allows no warning:{listed}")
 
 
 def describe(inputs: Survey, ranks: int) -> str:
@@ -276,7 +291,7 @@ def _shortage(inputs: Survey, need: Forecast, there: float) -> str | None:
     return f"{text}. Use more nodes, or a restarted method."
 
 
-def dry_run(job: Job, team: Team, ranks: int) -> None:
+def dry_run(job: Job, team: Team, ranks: int, strict: bool = False) -> None:
     """Check the inputs and print the plan. Nothing is built or written."""
     team.is_planning = True
     inputs = survey_job(job, team, lambda: None)
@@ -287,14 +302,20 @@ def dry_run(job: Job, team: Team, ranks: int) -> None:
             f" if all {cap} iterations are needed; each adds {size_text(need.per_iteration)}"
         )
     lines += [f"checkpoint size: {size_text(need.checkpoint)}; leave room for three"]
-    lines += [f"note: {note}" for note in inputs.notes]
+    warnings = warnings_among(inputs.notes)
+    lines += [f"note: {note}" for note in inputs.notes if note not in warnings]
+    lines += [f"warning: {warning}" for warning in warnings]
     # Other ranks will run elsewhere, so the most that one could have is a whole node like this.
     there = available_per_rank(team, alone=ranks != team.size)
     if shortage := _shortage(inputs, need, there):
         lines += [f"warning: {shortage}", "The inputs can be read. Nothing was solved."]
+    elif warnings:
+        lines += ["The inputs can be read. Nothing was solved."]
     else:
         lines += ["The inputs are in order. Nothing was solved."]
     Screen(team.rank == 0).say("\n".join(lines))
+    if strict:
+        refuse_warnings(warnings, "Nothing was solved")
 
 
 def _same(theirs: Any, ours: Any) -> bool:

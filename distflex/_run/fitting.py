@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._inputs.inputs import Inputs, departures
-from .._posterior.likelihood import Family, maximise
+from .._problem.inputs import Inputs, departures
+from .._results.posterior.likelihood import Family, maximise
 from .._solvers.space import Space
 
 

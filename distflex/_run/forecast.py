@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from .._inputs.inputs import Survey
 from .._parallel.memory import peak_bytes
-from .._posterior.directions import block_width, capacity
-from .._report.uncertainty import wants_map
+from .._problem.inputs import Survey
+from .._results.posterior.directions import block_width, capacity
+from .._results.uncertainty import wants_map
 from .._solvers.krylov.data_space import DataSpace
 from .._solvers.problem import Settings
 from .._solvers.working_set.space import LARGEST

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from .._errors import InputError
 from .._examples import example_job, generate
-from .._inputs.inputs import Survey, survey
-from .._inputs.origin import from_files
-from .._inputs.sites import from_sites
 from .._job.choices import choose_method
 from .._job.consistency import check_keys
 from .._job.job import Job
 from .._parallel.team import Team
+from .._problem.inputs import Survey, survey
+from .._problem.origin import from_files
+from .._problem.sites import from_sites
 
 
 def choose_job(path: Path | None, example: str | None, overrides: Sequence[str]) -> Job:

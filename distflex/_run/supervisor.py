@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .._io.checkpoints import Checkpoints
-from .._io.directory import PROGRESS, RESULT_FORMAT
-from .._io.files import write_json
 from .._job.values import seconds
 from .._parallel.team import Team
-from .._report.screen import Screen
+from .._results.names import PROGRESS, RESULT_FORMAT
+from .._results.screen import Screen
 from .._solvers.space import Space
 from .._solvers.state import Stop
 from . import signals, watchdog
+from .storage.checkpoints import Checkpoints
+from .storage.files import write_json
 
 # What a state has grown by since its last checkpoint is taken to be written at this many bytes a
 # second by a node, unless that one went faster. Too low a guess costs one more checkpoint.
@@ -47,6 +47,8 @@ class Options:
     # Only the command is watched, since the watchdog ends the process.
     is_watched: bool = False
     stall_time: float | None = None
+    # Whether a warning ends the run as an error.
+    strict: bool = False
 
 
 class Supervisor:

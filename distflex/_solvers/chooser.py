@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from .._projected.problem import Projected
-from .._projected.rules import RULES, AdaptiveWeight, Evidence
 from .problem import Settings
+from .projected.problem import Projected
+from .projected.rules import RULES, AdaptiveWeight, Evidence
 from .state import State
 
 

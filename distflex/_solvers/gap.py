@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._penalties.convex import Convex
+from .penalties.convex import Convex
 from .problem import Problem
 from .space import Space
 from .state import State, Stop

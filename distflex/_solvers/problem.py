@@ -7,8 +7,8 @@ import numpy as np
 
 from .._operators.covariance import Covariance
 from .._operators.model import Shell
-from .._penalties.penalty import Penalty
 from .methods import Method
+from .penalties.penalty import Penalty
 
 
 class Transform(Protocol):

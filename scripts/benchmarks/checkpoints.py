@@ -13,10 +13,10 @@ from .common import on_ranks, seconds, table
 def measure(folder: str, unknowns: int, vectors: int) -> list:
     from mpi4py import MPI
 
-    from distflex._io.checkpoints import Checkpoints
     from distflex._parallel.basis import Basis
     from distflex._parallel.layout import Layout
     from distflex._run.execute import teamwork
+    from distflex._run.storage.checkpoints import Checkpoints
     from distflex._solvers.state import State
 
     with teamwork(MPI.COMM_WORLD) as team:

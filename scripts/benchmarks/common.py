@@ -49,7 +49,7 @@ def loaded(job: Any) -> Iterator[tuple[Any, Any]]:
     """A job's inputs and whitened problem."""
     from mpi4py import MPI
 
-    from distflex._inputs.inputs import build
+    from distflex._problem.inputs import build
     from distflex._run.execute import teamwork
     from distflex._run.sources import survey_job
 

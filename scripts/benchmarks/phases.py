@@ -24,9 +24,9 @@ def count(folder: str) -> dict:
     """For each phase, rank 0's counts and the largest among the others."""
     from mpi4py import MPI
 
-    from distflex._io.checkpoints import Checkpoints
     from distflex._job.job import Job
     from distflex._run import execute
+    from distflex._run.storage.checkpoints import Checkpoints
     from distflex._run.supervisor import Options
 
     def counters() -> np.ndarray:

@@ -59,7 +59,7 @@ def dense_errors(cells: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.n
 
 def run(is_large: bool, folder: str, overrides: list[str], estimated: bool) -> None:
     import distflex
-    from distflex._posterior import directions
+    from distflex._results.posterior import directions
 
     if estimated:  # As if the observations were too many, with room for a third as many directions.
         directions.capacity = lambda observations, unknowns: observations // 3

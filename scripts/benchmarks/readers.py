@@ -37,7 +37,7 @@ def rows(folder: Path) -> Iterator[list]:
     import scipy.sparse
     import threadpoolctl
 
-    from distflex._readers import open_value
+    from distflex._files import open_value
 
     def column(spec: str) -> None:
         with open_value(spec, "") as source:

@@ -27,7 +27,7 @@ def job(method: str):
 
 def our_seconds(problem, settings) -> tuple[float, dict]:
     """For one product, and where the time went."""
-    from distflex._report.screen import Screen
+    from distflex._results.screen import Screen
     from distflex._run.supervisor import Options, Supervisor
     from distflex._solvers.loop import iterate, make_space
 

@@ -92,7 +92,7 @@ def test_a_damaged_job_is_read_or_refused(tmp_path):
 def test_any_value_of_any_key_is_solved_or_refused(tmp_path, monkeypatch, capsys, key):
     job = str(write_job(tmp_path))
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("distflex._report.publish._draw", lambda *_: [])
+    monkeypatch.setattr("distflex._run.storage.publish._draw", lambda *_: [])
     for name in ("hold", "release"):
         monkeypatch.setattr(f"distflex._run.signals.{name}", lambda: None)
     for value in VALUES:

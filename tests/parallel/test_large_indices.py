@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from distflex._io import shards
 from distflex._kernels import kernels, stored
 from distflex._operators.distribute import plan_matrix
 from distflex._operators.pile import Packer, paged
 from distflex._parallel.layout import Layout
 from distflex._parallel.random import noise
 from distflex._parallel.team import Team
+from distflex._run.storage import shards
 
 RANKS = 2**20
 

@@ -11,9 +11,9 @@ from distflex import run_job
 from distflex._examples import example_job
 from distflex._examples.atmosphere import Region
 from distflex._parallel.layout import Layout
-from distflex._penalties.groups import TimeSeries
-from distflex._penalties.penalty import Penalty
 from distflex._run.execute import teamwork
+from distflex._solvers.penalties.groups import TimeSeries
+from distflex._solvers.penalties.penalty import Penalty
 from tests.dense import distance
 
 

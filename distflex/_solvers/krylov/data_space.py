@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from ..._parallel.basis import DEPENDENT
-from ..._projected.problem import Bidiagonal
 from ..problem import Problem, Settings
+from ..projected.problem import Bidiagonal
 from ..space import ratio, require_finite
 from ..state import State, empty
 from .guard import GuardedSpace

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..._parallel.basis import Basis
 from ..._parallel.random import noise
-from ..._projected.floor import Floor, Spectrum, bracket, find_floor
 from ..problem import Problem, Settings
+from ..projected.floor import Floor, Spectrum, bracket, find_floor
 from ..space import Space
 from ..state import Stop
 from ..stopping import proposed_stop

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._parallel.basis import Basis
-from ..._projected.problem import Bidiagonal, Diagonal, Projected, factor_inverse, gram_inverse
 from ..chooser import Chooser
 from ..problem import Problem, Settings
+from ..projected.problem import Bidiagonal, Diagonal, Projected, factor_inverse, gram_inverse
 from .processes import Arnoldi, GolubKahan
 from .restarts import Cycle
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._penalties.penalty import Penalty
+from ..penalties.penalty import Penalty
 from ..problem import Problem
 
 _STEPS = 3

@@ -12,7 +12,7 @@ from ..._operators.wavelets import Wavelets
 from ..._parallel.quantiles import log_histogram, quantile
 from ..._parallel.random import noise
 from ..._parallel.team import Team
-from ..._penalties.groups import Groups
+from ..penalties.groups import Groups
 from ..problem import Problem
 
 # With fewer probes, the error in ω would widen the tail of the scores, where the threshold lies.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._penalties.penalty import Penalty
 from ..chooser import Chooser
+from ..penalties.penalty import Penalty
 from ..problem import Problem, Settings
 from ..space import Smoothing
 from ..state import State

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._projected.problem import Diagonal
-from ..._projected.rules import discrepancy, secant
+from ..projected.problem import Diagonal
+from ..projected.rules import discrepancy, secant
 from . import curvature
 from .iterate import WINDOW, Iterate
 from .tuning import TUNING

@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from ..._projected.problem import Diagonal, gram_inverse
-from ..._projected.rules import RULES
 from ..chooser import Chooser
 from ..gap import SmoothTerms
 from ..problem import Problem, Settings
+from ..projected.problem import Diagonal, gram_inverse
+from ..projected.rules import RULES
 from ..space import ratio
 from ..state import State, empty
 

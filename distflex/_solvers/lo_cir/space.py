@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import kernels
-from ..._projected.problem import EPS, Diagonal
 from ..gap import SmoothTerms, certify
 from ..problem import Problem, Settings
+from ..projected.problem import EPS, Diagonal
 from ..space import Space, ratio, require_finite
 from . import curvature
 from .coupled import Coupled

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._parallel.quantiles import log_histogram, quantile
-from ..._projected.problem import Diagonal
+from ..projected.problem import Diagonal
 from . import curvature
 from .iterate import Iterate
 from .pace import Pacer

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._penalties.convex import Convex
 from ..lo_cir import curvature
 from ..lo_cir.space import LocalSpace
+from ..penalties.convex import Convex
 
 # Each step is first tried this much longer than the last.
 _BOLDNESS = 1.05

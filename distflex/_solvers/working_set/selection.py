@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._parallel.layout import Layout
-from ..._penalties.groups import Groups
+from ..penalties.groups import Groups
 
 
 def select(

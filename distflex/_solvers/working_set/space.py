@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._penalties.convex import Convex
 from ..gap import EXACT, measure_gap
 from ..lo_cir.space import LocalSpace
+from ..penalties.convex import Convex
 from ..problem import Problem, Settings
 from ..space import ratio, require_finite
 from .gram import Gram, has_columns

@@ -1,0 +1,180 @@
+"""Gases, and the units of their mole fractions, fluxes and footprints."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from ..._errors import InputError
+from ..._grid.units import factor, is_known
+from ..._job.job import Job
+
+MOLAR_MASSES = {  # g/mol
+    "ch4": 16.043,
+    "co2": 44.009,
+    "n2o": 44.013,
+    "co": 28.010,
+    "h2": 2.016,
+    "c2h6": 30.070,
+    "c3h8": 44.097,
+    "cos": 60.075,
+    "ocs": 60.075,
+    "nh3": 17.031,
+    "sf6": 146.055,
+    "nf3": 71.002,
+    "cf4": 88.004,
+    "c2f6": 138.012,
+    "ccl4": 153.823,
+    "cfc11": 137.368,
+    "cfc12": 120.914,
+    "hcfc22": 86.468,
+    "hfc23": 70.014,
+    "hfc32": 52.023,
+    "hfc125": 120.021,
+    "hfc134a": 102.031,
+    "hfc143a": 84.040,
+    "hfc152a": 66.050,
+}
+# Inventories often weigh only one element of a gas: these are its grams in a mole of the gas.
+_ELEMENTS = {"c": {"co2": 12.011, "ch4": 12.011, "co": 12.011}, "n": {"n2o": 28.014, "nh3": 14.007}}
+MOLAR_FLUX = "mol m-2 s-1"
+_SECONDS_A_YEAR = 365.25 * 86400
+
+_AMOUNT = r"(?<![a-z])((?:[kmgtpnuμ]|kilo|micro|nano)?(?:grams?|g|moles?|mol)|tonnes?|[kmg]?t)"
+_NAMES = "|".join(sorted([*MOLAR_MASSES, *_ELEMENTS], key=len, reverse=True))
+_OF_SUBSTANCE = re.compile(
+    rf"{_AMOUNT}[ _]?(?:of )?(\()?({_NAMES})(?:-([cn]))?(?(2)\))(?![a-z0-9])", re.IGNORECASE
+)
+_BY_MASS = re.compile(r"(?<![a-z])[kmnuμ]?g ?(/ ?k?g|[ .*] ?k?g(\^|\*\*)?-1)(?![a-z])")
+
+
+@dataclass(frozen=True)
+class Gas:
+    """`name` is None, and so may `molar_mass` be, if the job does not give it."""
+
+    name: str | None
+    molar_mass: float | None
+
+    @classmethod
+    def of(cls, job: Job) -> "Gas":
+        name = job["data.gas"] and plain_name(job["data.gas"])
+        mass = job.get("data.molar_mass", MOLAR_MASSES.get(name))
+        if name is not None and mass is None:
+            raise job.error(
+                f'data.gas is "{job["data.gas"]}", whose molar mass is not known. Give it as '
+                f"data.molar_mass, in g/mol, or use one of {', '.join(MOLAR_MASSES)}."
+            )
+        return cls(name, mass)
+
+    def is_flux(self, units: str | None) -> bool:
+        plain = _split(units or "")[0]
+        return any(factor(plain, flux) for flux in (MOLAR_FLUX, "g m-2 s-1"))
+
+    def understands(self, units: str) -> bool:
+        return is_known(_split(units)[0])
+
+    def fraction(self, units: str, name: str) -> float:
+        """The mol/mol in one of these units."""
+        found = factor(_by_moles(units, name), "1")
+        if found is None:
+            raise _misfit(name, units, "a mole fraction", '"ppb", "ppm" or "mol/mol"')
+        return found
+
+    def flux(self, units: str, name: str) -> float:
+        """The mol m⁻² s⁻¹ in one of these units."""
+        plain = _split(units)[0]
+        if found := factor(plain, MOLAR_FLUX):
+            return found / self._atoms(units, name)
+        if found := factor(plain, "g m-2 s-1"):
+            return found / self._grams_a_mole(units, name)
+        raise _misfit(name, units, "a flux for each unit of area", '"mol m-2 s-1" or "kg m-2 s-1"')
+
+    def sensitivity(self, units: str, name: str) -> float:
+        """The (mol/mol)/(mol m⁻² s⁻¹) in one of these units."""
+        plain = _by_moles(units, name)
+        if found := factor(plain, "m2 s mol-1"):
+            return found
+        if found := factor(plain, "m2 s g-1"):
+            if not re.search(r"(?i)pp[mbt]|mol", plain):
+                raise InputError(
+                    f'{name} is in "{units}", which may give a fraction by mass or by moles. Say '
+                    'which, as in "(mol/mol)/(kg m-2 s-1)", after converting one by mass.'
+                )
+            return found * self._grams_a_mole(units, name)
+        example = '"(mol/mol)/(mol/m2/s)" or "ppm/(umol m-2 s-1)"'
+        raise _misfit(name, units, "a mole fraction over a flux", example)
+
+    def conversion(self, units: str, wanted: str, name: str) -> float:
+        """From one unit of flux to another."""
+        (ours, substance), (theirs, other) = _split(units), _split(wanted)
+        found = factor(ours, theirs) if substance == other else None
+        return 1.0 if units == wanted else found or self.flux(units, name) / self.flux(wanted, name)
+
+    def teragrams_a_year(self, units: str | None) -> float | None:
+        """What one of these units of flux, over a square metre, comes to; None if not known."""
+        if units is None or not self.is_flux(units):
+            return None
+        plain, substance = _split(units)
+        grams = factor(plain, "g m-2 s-1") if substance not in _ELEMENTS else None
+        if self.molar_mass is not None:
+            grams = self.flux(units, "smooth.mean") * self.molar_mass
+        return grams and grams * _SECONDS_A_YEAR / 1e12
+
+    def _grams_a_mole(self, units: str, name: str) -> float:
+        substance = self._substance(units, name)
+        if substance in _ELEMENTS:
+            return _ELEMENTS[substance][str(self.name)]
+        if self.molar_mass is None:
+            raise InputError(
+                f'{name} is in "{units}", a mass, which cannot be turned into moles. Set data.gas, '
+                "or data.molar_mass."
+            )
+        return self.molar_mass
+
+    def _atoms(self, units: str, name: str) -> int:
+        """How many of the moles that the units count make a mole of the gas."""
+        return 2 if self.name == "n2o" and self._substance(units, name) == "n" else 1
+
+    def _substance(self, units: str, name: str) -> str | None:
+        substance = _split(units)[1]
+        if substance is None or self.name in _ELEMENTS.get(substance, [substance]):
+            return substance
+        raise InputError(
+            f'{name} is in "{units}", which measures {substance.upper()}, but data.gas is '
+            f"{self.name or 'not set'}. Correct the one that is wrong."
+        )
+
+
+def plain_name(gas: str) -> str:
+    """ "CH₄" gives "ch4", and "HFC-134a" gives "hfc134a"."""
+    name = re.sub(r"[-_ ]", "", unicodedata.normalize("NFKC", gas)).lower()
+    return {"methane": "ch4", "carbondioxide": "co2", "nitrousoxide": "n2o"}.get(name, name)
+
+
+def flux_units_in(footprint_units: str) -> str:
+    """The flux that a footprint's units speak of, such as STILT's µmol m⁻² s⁻¹."""
+    prefixes = re.findall(r"([munµμ]?)mol", footprint_units)
+    return "".join(prefixes[-1:]).replace("µ", "u").replace("μ", "u") + MOLAR_FLUX
+
+
+def _split(units: str) -> tuple[str, str | None]:
+    """ "kg CH4 m-2 s-1" gives "kg m-2 s-1" and "ch4"."""
+    units = unicodedata.normalize("NFKC", units)
+    found = _OF_SUBSTANCE.search(units)
+    return _OF_SUBSTANCE.sub(r"\1", units), (found[4] or found[3]).lower() if found else None
+
+
+def _by_moles(units: str, name: str) -> str:
+    plain = _split(units)[0]
+    if _BY_MASS.search(plain):
+        raise InputError(
+            f'{name} is in "{units}", a fraction by mass. Convert it to a mole fraction, by '
+            "multiplying by 28.97 over the gas's molar mass."
+        )
+    return plain
+
+
+def _misfit(name: str, units: str, kind: str, examples: str) -> InputError:
+    return InputError(
+        f'{name} has the units "{units}", which are not {kind}, such as {examples}. Correct the '
+        "units, or name another variable."
+    )

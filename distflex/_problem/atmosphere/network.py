@@ -1,0 +1,198 @@
+"""All the sites of a job as one list of observations. Each file is opened by one rank."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ..._grid.dates import shown
+from ..._grid.periods import as_hours, calendar_edges
+from ..._job.job import Job
+from ..._parallel.team import Team
+from .footprints import FootprintFile, sharing_axes, survey_footprints
+from .gases import Gas
+from .netcdf import files_of
+from .sites import Site, read_site
+
+T = TypeVar("T")
+
+_MOST_STEPS = 10**6
+
+
+@dataclass(frozen=True)
+class Network:
+    """The arrays have an entry for each observation, by site and then by time. They are the same
+    on every rank."""
+
+    sites: list[Site]
+    site: np.ndarray  # its place in `sites`
+    file: np.ndarray  # its footprint's file
+    place: np.ndarray  # and the place in that
+    windows: np.ndarray
+    values: np.ndarray
+    sigma: np.ndarray | None
+    units: str  # of `values` and `sigma`
+
+
+def list_footprints(job: Job, team: Team) -> tuple[list[str], list[str]]:
+    """Every file of footprints, and the site of each."""
+    keys = {site: f"sites.{site}.footprints" for site in job.sites}
+    found = team.first(lambda: {site: files_of(job[key], key) for site, key in keys.items()})
+    pairs = [(spec, site) for site, specs in found.items() for spec in specs]
+    return [spec for spec, _ in pairs], [site for _, site in pairs]
+
+
+def survey_files(
+    specs: Sequence[str], team: Team, pause: Callable[[], None], resolved: bool
+) -> list[FootprintFile]:
+    def survey(number: int) -> FootprintFile:
+        return survey_footprints(specs[number], resolved)
+
+    return _shared_out(len(specs), team, pause, survey, sharing_axes)
+
+
+def read_network(
+    job: Job,
+    team: Team,
+    gas: Gas,
+    files: Sequence[FootprintFile],
+    owners: Sequence[str],
+    pause: Callable[[], None],
+    notes: list[str],
+) -> Network:
+    """`owners` names the site of each file."""
+
+    def read(number: int) -> Site:
+        name = job.sites[number]
+        own = {n: file for n, file in enumerate(files) if owners[n] == name}
+        return read_site(job, name, gas, own, wanted_span(job))
+
+    sites = _shared_out(len(job.sites), team, pause, read, list)
+    if not any(site.matched.any() for site in sites):
+        lines = (f"\n  {site.name}: {line}" for site in sites for line in site.account)
+        left_out = ", ".join({cause: 0 for s in sites for cause, n in s.dropped.items() if n})
+        raise job.error(
+            "no observation is dated within any footprint's window. Check the dates, which are UTC "
+            f"unless they say otherwise{f'; some footprints are {left_out}' * bool(left_out)}."
+            + "".join(lines)
+        )
+    # With no valid value at all, the matched footprints still give the answer its time steps.
+    is_empty = all(np.isnan(site.values).all() for site in sites)
+    kept = [site.matched if is_empty else ~np.isnan(site.values) for site in sites]
+    for site in sites:
+        site.dropped["with no observation"] = int(np.sum(~site.matched))
+        site.dropped["with no valid value"] = int(np.sum(site.matched & np.isnan(site.values)))
+        notes += site.notes
+        if np.isnan(site.values).all() and not is_empty:
+            notes.append(
+                f"Site {site.name} has no valid observation in the span, and was left out."
+            )
+
+    def joined(part: Callable[[Site], np.ndarray]) -> np.ndarray:
+        return np.concatenate([part(site)[at] for site, at in zip(sites, kept, strict=True)])
+
+    numbers = np.repeat(np.arange(len(sites)), [at.sum() for at in kept])
+    units, sigmas = _common_units(job, gas, sites, notes)
+    scales = np.array([gas.fraction(site.units, "") / gas.fraction(units, "") for site in sites])
+    return Network(
+        sites,
+        numbers,
+        joined(lambda site: site.files),
+        joined(lambda site: site.places),
+        windows=joined(lambda site: np.column_stack([site.times, site.ends])),
+        values=joined(lambda site: site.values) * scales[numbers],
+        sigma=None if sigmas is None else sigmas[numbers],
+        units=units,
+    )
+
+
+def wanted_span(job: Job) -> tuple[float, float]:
+    start, end = (
+        float(as_hours(np.array(job[key], "datetime64"))) if job[key] else default
+        for key, default in (("data.start", -np.inf), ("data.end", np.inf))
+    )
+    return start, end
+
+
+def step_edges(job: Job, files: Sequence[FootprintFile], network: Network) -> np.ndarray:
+    """The time steps run from the first flux time that a footprint sees to the last."""
+    seen = np.empty((len(network.file), 3))
+    for row, (number, (start, end)) in enumerate(zip(network.file, network.windows, strict=True)):
+        lags = files[number].lags
+        first, last = (start, start) if lags is None else (start - lags.max(), start - lags.min())
+        seen[row] = first, last, end if lags is None else last + files[number].slice_hours
+    first, (last, end), step = seen[:, 0].min(), seen[:, 1:].max(axis=0), job["grid.step"]
+    if step is None:
+        return np.array([first, end])
+    if isinstance(step, float) and (last - first) / step > _MOST_STEPS:
+        raise job.error(
+            f"grid.step makes over a million steps from {shown(first)} to {shown(last)}. Raise it."
+        )
+    return calendar_edges(first, last, step)
+
+
+def _common_units(
+    job: Job, gas: Gas, sites: Sequence[Site], notes: list[str]
+) -> tuple[str, np.ndarray | None]:
+    """The observations' units, and each site's σ in them.
+
+    Where the files and the job name several, they differ by a factor of a thousand or more. The
+    job's numbers are then in the one that brings σ nearest to the spread of the values.
+    """
+    named = [*(site.units for site in sites), *filter(None, [job["data.units"]])]
+    scales = {units: gas.fraction(units, "data.units") for units in named}
+    fractions = [site.values[~np.isnan(site.values)] * scales[site.units] for site in sites]
+    values = np.concatenate(fractions)
+    size = float(np.abs(values).max(initial=0.0))
+    spread = max(float(values.std()), 1e-3 * size) if size else 0.0
+
+    def likeliest(sigma: float | None, choices: Sequence[str]) -> str:
+        if sigma is None or not spread:
+            return choices[0]
+        return min(choices, key=lambda units: round(abs(np.log(sigma * scales[units] / spread)), 6))
+
+    own = [job[f"sites.{site.name}.sigma"] for site in sites]
+    units = likeliest(job.get("data.sigma", own[0]), named)
+    if not np.allclose(list(scales.values()), scales[units], atol=0):
+        notes.append(
+            f"The observations and the job name several units ({', '.join(scales)}). All values "
+            f"were converted to {units}, and data.sigma and the background are taken to be in that."
+        )
+    if job.get("data.sigma", own[0]) is None:
+        return units, None
+    sigmas = np.array(
+        [
+            job["data.sigma"]
+            if sigma is None
+            else sigma * scales[likeliest(sigma, (site.units, units))] / scales[units]
+            for site, sigma in zip(sites, own, strict=True)
+        ]
+    )
+    background = job["data.background"] if isinstance(job["data.background"], float) else 0.0
+    for name, number in (("a sigma", sigmas.max()), ("data.background", abs(background))):
+        if size and number * scales[units] > 300 * size:
+            raise job.error(
+                f"{name} is {number:g}, but the observations are in {units} and reach only "
+                f"{size / scales[units]:.3g}. Give it in those units, or set data.units."
+            )
+    return units, sigmas
+
+
+def _shared_out(
+    count: int,
+    team: Team,
+    pause: Callable[[], None],
+    work: Callable[[int], T],
+    pack: Callable[[list[T]], list[T]],
+) -> list[T]:
+    """Item i is made by rank i mod size, and every rank gets them all, in order."""
+    mine: list[T] = []
+    for first in range(0, count, 16 * team.size):
+        with team.together():
+            mine += map(
+                work, range(first, min(first + 16 * team.size, count))[team.rank :: team.size]
+            )
+        pause()
+    by_rank = team.fold([pack(mine)], list.__add__)
+    return [by_rank[number % team.size][number // team.size] for number in range(count)]

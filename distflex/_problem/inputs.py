@@ -1,0 +1,200 @@
+"""All of a job's inputs, read and checked, and the whitened problem that they make."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._grid.dates import step_dates
+from .._grid.grid import Grid
+from .._job.choices import choose_settings
+from .._job.job import Job
+from .._operators.model import Model, ModelPlan, Shell, check_adjoint
+from .._parallel.team import Team
+from .._solvers.bounded import BOUNDED
+from .._solvers.problem import Problem, Settings
+from .fields import Share, read_share
+from .kernels import step_hours
+from .observations import Observations
+from .origin import Origin
+from .regions import Regions, read_regions
+from .smooth_prior import SmoothPrior
+from .sparse_prior import SparsePrior
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Everything that can be checked before the model is built. A dry run ends with this."""
+
+    job: Job
+    team: Team
+    notes: list[str]
+    origin: Origin
+    grid: Grid
+    settings: Settings
+    smooth: SmoothPrior
+    sparse: SparsePrior
+    truth: Share | None
+    guess: Share | None
+    regions: Regions | None
+
+    @property
+    def plan(self) -> ModelPlan:
+        return self.origin.plan
+
+    @property
+    def has_truth(self) -> bool:
+        return self.truth is not None or self.origin.has_truth
+
+    @property
+    def fitted_keys(self) -> list[str]:
+        return sorted(set(self.job.get("fit.parameters", ())))
+
+    @property
+    def account(self) -> list[str]:
+        """What was understood of each file."""
+        regions = [] if self.regions is None else self.regions.account
+        return [*self.origin.account, *self.smooth.account, *regions]
+
+
+@dataclass(frozen=True)
+class Inputs(Survey):
+    observations: Observations
+    problem: Problem
+    identity: dict[str, Any]  # what decides the iterates, by job key
+
+
+def survey(job: Job, team: Team, origin: Origin, notes: list[str]) -> Survey:
+    unknowns, data, grid = origin.plan.unknowns, origin.plan.data, origin.grid
+    if grid.axis == 1 and grid.edges is None:
+        dates, hours = step_dates(job, grid.shape[0], grid.dates), job["grid.step_hours"]
+        # Steps that the job alone dates are all of its one length, even if that is near a month.
+        edges = (
+            np.append(dates, dates[-1] + hours)
+            if grid.dates is None and dates is not None
+            else None
+        )
+        grid = replace(grid, dates=dates, edges=edges)
+    settings = choose_settings(job, data.size, unknowns.size, origin.noise_known, notes)
+    if origin.missing and settings.method.process == "arnoldi":
+        raise job.error(
+            f'"{settings.name}" needs a square model, but {origin.missing} observations are '
+            f'missing. Use "{settings.name.replace("gmres", "lsqr")}".'
+        )
+
+    def optional(key: str) -> Share | None:
+        if job[key] is None:
+            return None
+        return read_share(job[key], key, unknowns, grid, uniform=False).finite()
+
+    smooth = SmoothPrior(job, unknowns, grid, origin.units, notes)
+    if smooth.bounds is not None:
+        settings = _bounded(job, settings)
+    _check_fit(job, settings, smooth)
+    sparse = SparsePrior(job, unknowns, grid, notes)
+    truth, guess = optional("output.truth"), optional("solver.start")
+    regions = read_regions(job, origin.mask, unknowns, grid, notes)
+    if job["output.period"] is not None and grid.spans is None:
+        raise job.error("output.period needs dated steps. Set grid.start and grid.step_hours.")
+    return Survey(job, team, notes, origin, grid, settings, smooth, sparse, truth, guess, regions)
+
+
+def build(found: Survey, cleanup: ExitStack) -> Inputs:
+    """Build the model and the priors. `cleanup` frees the PETSc objects."""
+    model, team, smooth = found.plan.build(), found.team, found.smooth
+    if hasattr(model, "close"):
+        cleanup.callback(model.close)
+    observations, truth = found.origin.observe(model)
+    found = replace(found, truth=found.truth or truth)
+    A = Shell(model, observations.noise({}))
+    cleanup.callback(A.close)
+    content: Any = found.plan.checksum
+    if content is None:
+        name = found.job.get("model.factory", "The model")
+        content = {"probes": check_adjoint(A, name, found.job["model.adjoint_tolerance"])}
+
+    def less_mean(share: Share) -> np.ndarray:
+        return share.full() - smooth.mean.full() if smooth.has_mean else share.full()
+
+    b = A.noise.whiten(departures(observations, smooth, model))
+    A.products += smooth.has_mean
+    problem = Problem(
+        A, b, observations.count, observations.sigma is not None, smooth.covariance({})
+    )
+    if found.settings.method.takes_sparse:
+        problem.penalty, problem.transform = found.sparse.penalty()
+    if smooth.bounds is not None:
+        problem.smooth_bounds = less_mean(smooth.bounds[0]), less_mean(smooth.bounds[1])
+    if found.truth is not None:
+        problem.truth = less_mean(found.truth)
+        problem.truth_norm = team.norm(found.truth.full()) or 1.0
+    if found.guess is not None and team.any(found.guess.values.any()):
+        problem.guess = less_mean(found.guess)
+    identity = _identify(found, observations, content)
+    return Inputs(**vars(found), observations=observations, problem=problem, identity=identity)
+
+
+def departures(data: Observations, smooth: SmoothPrior, model: Model) -> np.ndarray:
+    """The data less the background and the prior mean's fit, in the model's units."""
+    fit = model.data.zeros()
+    if smooth.has_mean:
+        model.forward(smooth.mean.full(), fit)
+    return data.signal() - fit
+
+
+def _bounded(job: Job, settings: Settings) -> Settings:
+    """Bounds on the smooth part have a method of their own, in the place of hybrid-lsqr."""
+    key = "smooth.lower" if job["smooth.lower"] is not None else "smooth.upper"
+    if settings.name != "hybrid-lsqr":
+        other = "[sparse]" if "sparse" in job.tables else f'solver.method "{settings.name}"'
+        raise job.error(f"{key} cannot go with {other}. Remove one of them.")
+    if settings.alpha in (0.0, "gcv", "wgcv", "upre", "optimal"):
+        raise job.error(
+            f'{key} needs a positive smooth.alpha, or "discrepancy" with data.sigma. Set one, or '
+            "give the prior's sd as smooth.sigma."
+        )
+    cap, rules = job.get("solver.max_iterations", 50_000), ("solution",) * bool(settings.stop_rules)
+    tolerance = job.get("solver.tolerance", 1e-5)
+    return replace(
+        settings, name=BOUNDED, max_iterations=cap, stop_rules=rules, tolerance=tolerance
+    )
+
+
+def _check_fit(job: Job, settings: Settings, smooth: SmoothPrior) -> None:
+    is_fixed = isinstance(settings.alpha, float) and settings.alpha > 0
+    if job["fit.parameters"] and not (is_fixed and smooth.has_covariance):
+        raise job.error(
+            "fit.parameters needs a smooth prior of a stated size. Set smooth.sigma or "
+            "smooth.relative_sigma, and leave smooth.alpha out."
+        )
+
+
+def _identify(found: Survey, data: Observations, model: Any) -> dict[str, Any]:
+    """Limits and output settings do not decide the iterates, so a resumed run may change them."""
+    job, settings, sigma = found.job, found.settings, found.job["data.sigma"]
+    in_time = found.smooth.time or found.sparse.persistence
+    identity = {
+        "model": model,
+        "grid": [*found.grid.shape, found.plan.data.size],
+        "grid.step_hours": step_hours(job, found.grid) if in_time else None,
+        **data.identity(),
+        "fit.parameters": found.fitted_keys or None,
+        **found.smooth.identity(),
+        **found.sparse.identity(),
+        "smooth.alpha": settings.alpha,
+        "sparse.lambda": settings.lam,
+        "sparse.tau": settings.tau,
+        "solver.method": settings.name,
+        "solver.max_basis": settings.max_basis,
+        "solver.eta": None if settings.guarded else settings.eta,
+        "solver.gcv_weight": settings.gcv_weight,
+        "solver.weight_power": job["solver.weight_power"],
+        "solver.start": found.guess and found.guess.checksum(),
+    }
+    # Computed values differ by rounding with the rank count, so name their recipe instead.
+    if isinstance(sigma, str) and sigma == "estimate":
+        identity["data.sigma"] = sigma
+    if found.truth is not None and "optimal" in (settings.lam, settings.alpha):
+        identity["output.truth"] = found.truth.checksum()
+    return identity | dict(found.origin.identity)

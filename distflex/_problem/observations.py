@@ -1,0 +1,217 @@
+"""The data: values, background, and the errors in them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._files import table_behind
+from .._grid.missing import MARKS, equals, mark_note
+from .._grid.periods import SLACK
+from .._grid.units import factor
+from .._job.job import Job
+from .._operators.noise import Markov, Noise, Series
+from .._operators.wavelets import Wavelets
+from .._parallel.exchange import Relayout
+from .._parallel.layout import Layout
+from .._parallel.quantiles import exact_median
+from .atmosphere.network import wanted_span
+from .fields import Share, own_times, read_share
+from .sampling import Offsets, Sampling, correlated_series, make_offsets, read_times, require_dates
+
+# These follow the dates of the values, where the model has none.
+_BESIDE = ("data.background", "data.sigma")
+
+
+@dataclass(frozen=True)
+class Observations:
+    """values = gain·(model's product) + background + offsets + noise."""
+
+    values: Share  # NaN where one is missing
+    background: Share
+    sigma: Share | None
+    sampling: Sampling = field(default_factory=Sampling)
+    gain: np.ndarray | float = 1.0  # converts the model's units to the observations'
+    # These are filled in by `with_errors`.
+    count: int = 0  # of those that are fitted
+    missing: int = 0
+    offsets: Offsets | None = None
+    correlation: tuple[Series, float] | None = None  # with its range in hours
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """Which of this rank's observations are neither missing nor held out."""
+        present = ~np.isnan(self.values.full())
+        if self.sampling.held_out:
+            present &= ~self.sampling.is_held_out(self.values.layout.indices())
+        return present
+
+    def signal(self) -> np.ndarray:
+        """The values less the background, in the model's units, and 0 for a missing one."""
+        return np.nan_to_num(self.values.full() - self.background.compact(), copy=False) / self.gain
+
+    def noise(self, factors: Mapping[str, float]) -> Noise:
+        """In the model's units. `factors` multiplies the values of some keys, as a fit does."""
+        layout, markov, offsets = self.values.layout, None, None
+        sigma = 1.0 if self.sigma is None else self.sigma.compact()
+        sigma = sigma * factors.get("data.sigma", 1.0) / self.gain
+        weights: np.ndarray | float = (
+            1 / sigma
+            if self.count == layout.size
+            else np.divide(1.0, sigma, out=layout.zeros(), where=self.fitted)
+        )
+        if self.correlation is not None:
+            stretch = math.prod(v for key, v in factors.items() if "correlation" in key)
+            markov = Markov(layout, self.correlation[0], stretch * self.correlation[1])
+        if self.offsets is not None:
+            scales = self.offsets.sigma * factors.get("background.sigma", 1.0) / self.gain
+            offsets = sparse.csr_array(self.offsets.columns.multiply(np.reshape(scales, (-1, 1))))
+        return Noise(layout, weights, markov, offsets)
+
+    def identity(self) -> dict[str, Any]:
+        """What a resumed run must share with this one, by job key."""
+        layout, sampling = self.values.layout, self.sampling
+        gains = np.unique(layout.team.fold(np.unique(self.gain), np.union1d)).tolist()
+        return {
+            "data.values": self.values.checksum(),
+            "data.background": self.background.checksum(),
+            "data.sigma": self.sigma and self.sigma.checksum(),
+            "the units": None if gains == [1.0] else gains,
+            "data.correlation": self.correlation and self.correlation[1],
+            "data.times": self.correlation and _checksum(sampling.times, layout),
+            "background.sigma": self.offsets and self.offsets.sigma,
+            "background.per": self.offsets and self.offsets.names,
+            "sites.NAME.holdout": list(sampling.held_out) or None,
+        }
+
+
+def read_observations(
+    job: Job, layout: Layout, times: np.ndarray | None, notes: list[str]
+) -> Observations:
+    """Those of a [model] job. `times` are the dates that the model gives them, if any."""
+    sampling = Sampling(read_times(job, layout, times))
+    times = sampling.times
+    if times is None and any(np.ndim(job[k]) or isinstance(job[k], str) for k in _BESIDE):
+        times = own_times(job["data.values"], layout)
+    read = partial(read_share, layout=layout, times=times, notes=notes)
+    values = read(job["data.values"], "data.values", uniform=False)
+    values.require(~np.isinf(values.values), "finite, or NaN for a missing observation")
+    notes += _doubts(job, values)
+    values = replace(_unmarked(job, values, notes), units=values.units or job["data.units"])
+    require_dates(job, sampling)
+    if job["data.start"] or job["data.end"]:
+        assert sampling.times is not None
+        (start, end), mine = wanted_span(job), sampling.times[layout.indices()] + SLACK
+        inside = (mine >= start) & (mine < end)
+        if not layout.team.any(inside.any()):
+            raise job.error("no observation is dated between data.start and data.end. Widen them.")
+        values.values = np.where(inside, values.full(), np.nan)
+    missing = np.isnan(values.full())
+    background = read(job.get("data.background", 0.0), "data.background")
+    background = _unmarked(job, background, notes) if not background.is_uniform else background
+    expected = "a finite number. Replace it, or make that observation NaN"
+    background.require(np.isfinite(background.values) | missing, expected)
+    given, sigma = job["data.sigma"], None
+    if isinstance(given, str) and given == "estimate":
+        given = estimate_noise(job, values.full() - background.compact(), layout)
+        notes.append(f"data.sigma was estimated as {given:.6g}, from the data's finest wavelets.")
+    if given is not None:
+        sigma = read(given, "data.sigma")
+        good = (sigma.values > 0) & np.isfinite(sigma.values)
+        sigma.require(good | missing, "positive. To drop an observation, make its value NaN")
+    found = with_errors(job, Observations(values, background, sigma, sampling), notes)
+    if 0 < found.missing < layout.size:
+        notes.append(f"Missing observations were dropped: {found.missing} of {layout.size}.")
+    return found
+
+
+def with_errors(job: Job, data: Observations, notes: list[str]) -> Observations:
+    """Count the observations, and add the offsets and the correlation that the job asks for."""
+    layout, fitted, correlation = data.values.layout, data.fitted, None
+    counts = layout.team.sums(fitted=fitted.sum(), missing=np.isnan(data.values.full()).sum())
+    if not counts["fitted"]:
+        notes.append(
+            f"Every observation in {data.values.name} is missing: the answer is the prior."
+        )
+    for key in ("data.correlation", "background.sigma", "fit"):
+        if job.given(key) and data.sigma is None:
+            raise job.error(f"{key} needs the noise level. Set data.sigma.")
+    if "data.correlation" in job.tables:
+        hours = job["data.correlation.range_hours"] or 24 * job["data.correlation.range_days"]
+        correlation = (
+            correlated_series(job, data.sampling, layout.gather(fitted).ravel() > 0),
+            hours,
+        )
+    return replace(
+        data,
+        count=int(counts["fitted"]),
+        missing=int(counts["missing"]),
+        offsets=make_offsets(job, data.sampling, layout),
+        correlation=correlation,
+    )
+
+
+def _doubts(job: Job, values: Share) -> list[str]:
+    """Notes on what [sites] would act on, but a [model] job takes as it is."""
+    notes, given, file = [], job["data.units"], job["data.values"]
+    if given and values.units and abs((factor(given, values.units) or 0.0) - 1) > 1e-9:
+        notes.append(
+            f'data.units is "{given}", but {values.name} is in "{values.units}". data.sigma and '
+            "data.background were taken to be in the second."
+        )
+    if isinstance(file, str) and values.layout.team.first(lambda: _has_flags(file)):
+        notes.append(f"{values.name} has flags, which only [sites] applies. Blank the bad values.")
+    return notes
+
+
+def _has_flags(file: str) -> bool:
+    return any(table_behind(file, Path(), name) is not None for name in ("flag", "qcflag"))
+
+
+def _unmarked(job: Job, share: Share, notes: list[str]) -> Share:
+    """With NaN for data.missing, and for a usual code that stands far beyond all other values."""
+    values, team = share.values, share.layout.team
+    if (declared := job["data.missing"]) is not None:
+        values = np.where(equals(values, declared), np.nan, values)
+    lowest, highest = np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0)
+    reached = [mark for mark in MARKS if 1.001 * lowest <= mark <= 1.001 * highest]
+    found = team.max([mark in reached and bool(equals(values, mark).any()) for mark in MARKS])
+    if marks := [mark for mark, is_there in zip(MARKS, found, strict=True) if is_there]:
+        others = values[~np.any([equals(values, mark) for mark in marks], axis=0)]
+        for mark in marks:
+            if team.any(np.any(others / mark > 0.5)):
+                notes.append(
+                    f"{share.name} holds {mark:.10g}, which was used as a measurement. If it "
+                    f"marks a gap, set data.missing = {mark:.10g}."
+                )
+            else:
+                values = np.where(equals(values, mark), np.nan, values)
+                notes.append(mark_note(share.name, mark))
+    return replace(share, values=values)
+
+
+def _checksum(whole: np.ndarray | None, layout: Layout) -> int | None:
+    return None if whole is None else layout.checksum(whole[layout.indices()])
+
+
+def estimate_noise(job: Job, signal: np.ndarray, layout: Layout) -> float:
+    """The median size of the finest wavelet details, over 0.6745 (Donoho and Johnstone, 1994)."""
+    shape = job["grid.shape"]
+    if shape is not None and len(layout.shape) == 1 and layout.size == math.prod(shape):
+        # Data that come flat, and are as many as the unknowns, are taken for an image like them.
+        image = Layout.even(layout.team, shape)
+        signal, layout = Relayout(layout, image).forward(signal), image
+    wavelets = Wavelets(layout, "db2", 1)
+    details = np.abs(wavelets.analysis(signal))
+    finest = sum(1 << axis for axis, n in enumerate(layout.shape) if n > 1)
+    for piece, indices in layout.pieces():
+        details[piece][wavelets.bands(indices)[1] != finest] = np.nan
+    sigma = exact_median(layout.team, details[~np.isnan(details)]) / 0.6745
+    if not sigma > 0:
+        raise job.error('data.sigma = "estimate" found no noise in the data. Give a number.')
+    return sigma

@@ -1,0 +1,149 @@
+"""When and where the observations were made, and the errors that they share because of it."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._errors import InputError
+from .._files import open_value, table_behind
+from .._grid.calendars import is_dated
+from .._grid.dates import dates_along, decode_dates, shown, table_dates
+from .._grid.periods import as_dates, as_hours
+from .._grid.units import factor
+from .._job.job import Job
+from .._operators.noise import Series
+from .._parallel.layout import Layout
+from .atmosphere.boundary import EDGES
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The arrays have an entry for each observation, and are the same on every rank."""
+
+    times: np.ndarray | None = None  # hours since 1970
+    site: np.ndarray | None = None  # its place in `sites`; None if all are of one site
+    sites: tuple[str, ...] = ("all",)
+    held_out: tuple[str, ...] = ()
+    leaving: np.ndarray | None = None  # the fraction of its particles that leave by each edge
+    listed: np.ndarray | None = None  # whether the results show it; None if all
+    dropped: dict[str, Counter[str]] = field(default_factory=dict)  # by site and cause
+
+    def site_of(self, indices: np.ndarray) -> np.ndarray:
+        return np.zeros(len(indices), np.intp) if self.site is None else self.site[indices]
+
+    def is_held_out(self, indices: np.ndarray) -> np.ndarray:
+        return np.array([name in self.held_out for name in self.sites])[self.site_of(indices)]
+
+    def series(self, used: np.ndarray) -> Series:
+        assert self.times is not None
+        return Series.of(self.times, self.site_of(np.arange(len(used))), used)
+
+
+@dataclass(frozen=True)
+class Offsets:
+    names: list[str]
+    columns: sparse.csr_array  # this rank's rows of what one unit of each adds to the data
+    sigma: float
+
+
+def read_times(job: Job, layout: Layout, models: np.ndarray | None) -> np.ndarray | None:
+    """The dates of a [model] job's observations: data.times, or else the model's, or else those
+    of data.values if the job needs any. Collective."""
+    key = "data.times" if job["data.times"] is not None else "data.values"
+    if key == "data.values" and (models is not None or not _needs_dates(job)):
+        return models
+    times = layout.team.first(lambda: _dates_in(job[key], key, layout.size))
+    if times is not None and (len(times) != layout.size or not np.isfinite(times).all()):
+        raise job.error(
+            f"{key} has {np.isfinite(times).sum()} dates, but the model has {layout.size} "
+            "observations. Give one date for each."
+        )
+    return times
+
+
+def require_dates(job: Job, sampling: Sampling) -> None:
+    for key in _needs_dates(job) if sampling.times is None else ():
+        raise job.error(
+            f"{key} needs the observations' dates. Set data.times to a file or column of them."
+        )
+
+
+def correlated_series(job: Job, sampling: Sampling, used: np.ndarray) -> Series:
+    series = sampling.series(used)
+    assert sampling.times is not None
+    for index in series.order[series.gaps < 1e-6][:1]:
+        raise job.error(
+            f"data.correlation would make two errors identical: site "
+            f"{sampling.sites[sampling.site_of(index[None])[0]]} has two observations at "
+            f"{shown(sampling.times[index])}. Average them, make a site of each series, or "
+            "remove data.correlation."
+        )
+    return series
+
+
+def make_offsets(job: Job, sampling: Sampling, layout: Layout) -> Offsets | None:
+    """One for each combination of the kinds in background.per that has an observation."""
+    if job["background.sigma"] is None:
+        return None
+    kinds, indices = list(dict.fromkeys(job.get("background.per", ("site",)))), layout.indices()
+    weights, codes, labels = np.ones((len(indices), 1)), [], []
+    for kind in kinds:
+        if kind == "site":
+            labels.append(sampling.sites)
+            codes.append(sampling.site_of(indices)[:, None])
+        elif kind == "month":
+            assert sampling.times is not None
+            months, places = np.unique(as_dates(sampling.times, "M"), return_inverse=True)
+            labels.append(tuple(map(str, months)))
+            codes.append(places[indices, None])
+        elif sampling.leaving is None:
+            raise job.error('background.per has "edge", which needs [sites]. Remove it.')
+        else:
+            labels.append(EDGES)
+            codes.append(np.arange(len(EDGES))[None])
+            weights = sampling.leaving[indices]
+    shape = tuple(map(len, labels))
+    crossed = np.broadcast_to(np.ravel_multi_index(tuple(codes), shape), weights.shape).ravel()
+    present = layout.team.fold(np.unique(crossed), np.union1d)
+    rows = np.repeat(np.arange(len(indices)), weights.shape[1])
+    entries = (weights.ravel(), (rows, present.searchsorted(crossed)))
+    names = [
+        " ".join(names[place] for names, place in zip(labels, places, strict=True))
+        for places in zip(*np.unravel_index(present, shape), strict=True)
+    ]
+    columns = sparse.csr_array(entries, (len(indices), len(present)))
+    return Offsets(names, columns, job["background.sigma"])
+
+
+def _needs_dates(job: Job) -> list[str]:
+    keys = [key for key in ("data.correlation", "data.start", "data.end") if job.given(key)]
+    return keys + ['background.per = "month"'] * ("month" in job.get("background.per", ()))
+
+
+def _dates_in(value: Any, key: str, count: int) -> np.ndarray | None:
+    """Bare numbers in data.times are hours."""
+    is_times = key == "data.times"
+    if not isinstance(value, str) and is_times and np.asarray(value).dtype.kind in "MU":
+        try:
+            return as_hours(np.asarray(value, "datetime64[ms]")).ravel()
+        except ValueError as error:
+            raise InputError(f"{key}: {error}. Write dates as in 2021-06-01T12:00.") from None
+    table = table_behind(value, Path()) if isinstance(value, str) else None
+    if table is not None and (dates := table_dates(table)) is not None:
+        return dates
+    if not is_times and not (isinstance(value, str) or hasattr(value, "coords")):
+        return None
+    with open_value(value, key) as source:
+        if is_times and is_dated(source.units or ""):
+            calendar = str(source.attrs.get("calendar", "standard"))
+            return decode_dates(source.read().ravel(), str(source.units), calendar, source.name)
+        dates = dates_along(source, source.shape.index(count)) if count in source.shape else None
+        if dates is not None or not is_times:
+            return dates
+        if (hours := factor(source.units or "hours", "hour")) is None:
+            raise InputError(f'{key} ({source.name}) is in "{source.units}". Give dates, or hours.')
+        return hours * source.read().ravel()

@@ -1,0 +1,152 @@
+"""The [sparse] table, as a penalty and a transform."""
+
+from typing import Any
+
+import numpy as np
+
+from .._grid.grid import Grid
+from .._job.job import Job
+from .._job.schema import TREES
+from .._operators.covariance import Persistence
+from .._operators.wavelets import Wavelets, is_orthogonal
+from .._parallel.layout import Layout
+from .._solvers.penalties.bounds import Bounds
+from .._solvers.penalties.differences import Differences
+from .._solvers.penalties.groups import Groups, Listed, Singles, TimeSeries
+from .._solvers.penalties.penalty import Penalty
+from .._solvers.penalties.trees import tree_groups
+from .._solvers.problem import Transform
+from .fields import Share, read_share
+from .kernels import kernel_identity, read_kernel, step_hours
+from .labels import read_groups
+
+_NAMED = ("none", "time", *TREES)
+
+
+class SparsePrior:
+    """Checked and read on creation. The large parts are made by `penalty`."""
+
+    def __init__(self, job: Job, layout: Layout, grid: Grid, notes: list[str]) -> None:
+        self._job, self._layout, self._grid = job, layout, grid
+        self.persistence = read_kernel(job, grid, "sparse.persistence")
+        self.wavelet = self._wavelet()
+        groups = job.get("sparse.groups", "time" if self.persistence else "none")
+        self.grouping = groups if isinstance(groups, str) and groups in _NAMED else "listed"
+        if self.grouping in TREES and (self.wavelet is None or self.wavelet[1] < 2):
+            raise job.error(
+                f'sparse.groups = "{groups}" needs sparse.wavelet with 2 or more levels.'
+            )
+        if self.grouping == "time" and len(grid.shape) < 2:
+            raise job.error(
+                'sparse.groups = "time" needs to know the time steps. Set grid.cells, or a '
+                "grid.shape whose first axis is time."
+            )
+        self._listed = (
+            read_groups(groups, layout, grid, notes) if self.grouping == "listed" else None
+        )
+        self.total_variation = bool(job["sparse.total_variation"])
+        if self.total_variation:
+            self._check_variation(notes)
+        self._lower, self._upper = self._bound("lower", -np.inf), self._bound("upper", np.inf)
+        upper = np.broadcast_to(self._upper.values, layout.local_shape)
+        self._lower.require(self._lower.values <= upper, "at most sparse.upper. Correct one")
+
+    @property
+    def has_bounds(self) -> bool:
+        return any(_is_bound(share) for share in (self._lower, self._upper))
+
+    def penalty(self) -> tuple[Penalty, Transform | None]:
+        job, layout = self._job, self._layout
+        wavelets = None if self.wavelet is None else Wavelets(layout, *self.wavelet)
+        groups: Groups = Singles() if self._listed is None else self._listed[0]
+        if wavelets is not None and self.grouping in TREES:
+            groups = tree_groups(wavelets, families=self.grouping == "parent-children")
+        elif self.grouping == "time" and layout.axis == 1:
+            groups = TimeSeries(layout)
+        elif self.grouping == "time":
+            groups = Listed(layout, np.arange(layout.local_size), layout.indices() % layout.inner)
+        l1, l2 = (job.get(f"sparse.{name}_ratio", 0.0) for name in ("l1", "l2"))
+        differences = Differences(layout) if self.total_variation else None
+        penalty = Penalty(groups, job.get("sparse.p", 1.0), l1, l2, differences, self._bounds())
+        if self.persistence is not None:
+            hours = step_hours(job, self._grid) or 1.0
+            return penalty, Persistence(layout, self.persistence.in_time(layout.shape[0], hours))
+        return penalty, wavelets
+
+    def identity(self) -> dict[str, Any]:
+        """What a resumed run must share with this one, by job key."""
+        job = self._job
+        return {
+            "sparse.persistence": kernel_identity(self.persistence),
+            "sparse.p": job.get("sparse.p", 1.0),
+            "sparse.groups": self.grouping if self._listed is None else self._listed[1],
+            "sparse.wavelet": self.wavelet and list(self.wavelet),
+            "sparse.l1_ratio": job.get("sparse.l1_ratio", 0.0),
+            "sparse.l2_ratio": job.get("sparse.l2_ratio", 0.0),
+            "sparse.total_variation": self.total_variation or None,
+            "sparse.lower": self._lower.checksum() if _is_bound(self._lower) else None,
+            "sparse.upper": self._upper.checksum() if _is_bound(self._upper) else None,
+        }
+
+    def _check_variation(self, notes: list[str]) -> None:
+        job, grid = self._job, self._grid
+        others = {
+            "sparse.groups": self.grouping != "none" and not self.persistence,
+            "sparse.wavelet": self.wavelet,
+            "sparse.persistence": self.persistence,
+            "sparse.l1_ratio": job["sparse.l1_ratio"],
+            "sparse.l2_ratio": job["sparse.l2_ratio"],
+            'sparse.lambda = "threshold"': job["sparse.lambda"] == "threshold",
+        }
+        for key in (key for key, given in others.items() if given):
+            raise job.error(f"sparse.total_variation cannot go with {key}. Remove one.")
+        if grid.axis == 1:
+            raise job.error("sparse.total_variation needs an image. Set grid.shape instead.")
+        if not grid.is_image:
+            notes.append(
+                "Total variation takes the unknowns as one line. If they are an image or a volume, "
+                "set grid.shape."
+            )
+
+    def _bound(self, side: str, none: float) -> Share:
+        key = f"sparse.{side}"
+        share = read_share(self._job.get(key, none), key, self._layout, self._grid)
+        good = np.isfinite(share.values) | (share.values == none)
+        share.require(good, f"a number, or {none} for no bound")
+        return share
+
+    def _bounds(self) -> Bounds | None:
+        if not self.has_bounds:
+            return None
+        team = self._layout.team
+        lower, upper = (
+            s.compact() if s.is_uniform else s.full() for s in (self._lower, self._upper)
+        )
+        excludes_zero = team.any(np.any(lower > 0) or np.any(upper < 0))
+        has_other = team.any(any(np.any(np.isfinite(b) & (b != 0)) for b in (lower, upper)))
+        return Bounds(lower, upper, holds_zero=not excludes_zero, is_cone=not has_other)
+
+    def _wavelet(self) -> tuple[str, int] | None:
+        job, grid = self._job, self._grid
+        if "sparse.wavelet" not in job.tables:
+            return None
+        name = job.get("sparse.wavelet.name", "haar").lower()
+        if not is_orthogonal(name):
+            raise job.error(
+                f'sparse.wavelet.name is "{name}", but must be an orthogonal wavelet of '
+                'PyWavelets, such as "haar", "db4", "sym8" or "coif2".'
+            )
+        if grid.axis == 1:
+            raise job.error("sparse.wavelet needs an image or a signal. Set grid.shape instead.")
+        most = max(1, int(max(grid.shape) - 1).bit_length())
+        levels = job.get("sparse.wavelet.levels", min(4, most))
+        if levels > most:
+            raise job.error(
+                f"sparse.wavelet.levels is {levels}, but the shape {list(grid.shape)} has room "
+                f"for {most}. Lower it."
+            )
+        return name, levels
+
+
+def _is_bound(share: Share) -> bool:
+    return not (share.is_uniform and np.isinf(share.values))

@@ -1,0 +1,23 @@
+"""The names of the files in a run's directory, and the versions of their formats."""
+
+from pathlib import Path
+
+from .._errors import InputError
+
+RESULT = "result.nc"
+SUMMARY = "summary.json"
+PROGRESS = "progress.json"
+ANOMALIES = "anomalies.csv"
+TOTALS = "totals.csv"
+FIGURE = "figure.png"
+CHECKPOINTS = "checkpoints"
+
+RESULT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
+
+
+def newer_format(path: Path, found: int, known: int) -> InputError:
+    return InputError(
+        f"{path} has format version {found}, which is newer than this distflex can read "
+        f"(version {known}). Upgrade distflex."
+    )
