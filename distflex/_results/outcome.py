@@ -188,8 +188,8 @@ def _notes(inputs: Inputs, space: Space, stop: Stop) -> list[str]:
     if stop.status == "converged" and _fits_badly(space):
         notes.append(
             WarningNote(
-                "chi2 is far above 1, so do not trust this answer. Check data.sigma, data.background, "
-                "the prior, the units, and the order of the observations."
+                "chi2 is far above 1, so do not trust this answer. Check data.sigma, "
+                "data.background, the prior, the units, and the order of the observations."
             )
         )
     return notes
