@@ -1,9 +1,19 @@
 """Everything that changes during a run, and so exactly what a checkpoint holds.
 
-The names of the fields, of the parts' fields and of the bases are part of the checkpoint format.
+A solver keeps its numbers in *records*: small dataclasses that it hands to `State.keep`. It gets
+its distributed vectors from `State.basis` and `State.vector`.
+
+A checkpoint stores each field of a record under the field's name, and each basis under the name
+that it was asked for by. Those stored names are the checkpoint format, and must not change. The
+name of a record's class is not stored. To rename a field, say what it is stored as:
+
+    @dataclass
+    class Phase:
+        largest_gradient: float = stored_as("pull", 0.0)
+        gram: np.ndarray = stored_as("G", np.zeros((0, 0)))
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from enum import Enum
 from typing import Any, TypeVar
 
@@ -13,6 +23,7 @@ from .._parallel.basis import Basis
 from .._parallel.layout import Layout
 
 Part = TypeVar("Part")
+Value = TypeVar("Value")
 
 
 class Stop(Enum):
@@ -68,36 +79,57 @@ class State:
         return self.basis(name, layout, 1, 1).rows[0]
 
     def keep(self, part: Part) -> Part:
-        """Have checkpoints hold a dataclass of numbers and small arrays, the same on every rank.
+        """Have checkpoints hold a record of numbers and small arrays, the same on every rank.
 
-        Its fields take any values that a checkpoint has already brought. If a part of its class is
-        being kept, that one is returned instead.
+        Its fields take any values that a checkpoint has already brought. If a record of its class
+        is being kept, that one is returned instead.
         """
         for kept in self._parts:
             if type(kept) is type(part):
                 return kept
-        taken = {entry.name for kept in self._parts for entry in fields(kept)}
-        assert taken.isdisjoint(vars(part)), "two parts of a state share a field's name"
+        taken = {name for kept in self._parts for name in _stored_fields(kept)}
+        assert taken.isdisjoint(_stored_fields(part)), "two records share a stored name"
         self._parts.append(part)
         self.restore({})
         return part
 
     def values(self) -> dict[str, float | np.ndarray]:
-        """The fields of all the parts, by name."""
-        kept = {e.name: getattr(part, e.name) for part in self._parts for e in fields(part)}
-        return self._unclaimed | kept
+        """The fields of all the records, by their stored names."""
+        values = dict(self._unclaimed)
+        for part in self._parts:
+            for name, entry in _stored_fields(part).items():
+                values[name] = getattr(part, entry.name)
+        return values
 
     def restore(self, values: dict[str, float | np.ndarray]) -> None:
         """The reverse of `values`. A field that an older checkpoint lacks keeps its default."""
         self._unclaimed |= values
         for part in self._parts:
-            for entry in fields(part):
-                if entry.name in self._unclaimed:
-                    value = self._unclaimed.pop(entry.name)
-                    kind = entry.type if entry.type in (int, bool) else None
-                    setattr(part, entry.name, kind(value) if callable(kind) else value)
+            for name, entry in _stored_fields(part).items():
+                if name not in self._unclaimed:
+                    continue
+                value: Any = self._unclaimed.pop(name)
+                # A checkpoint holds every number as a float.
+                if entry.type is int:
+                    value = int(value)
+                elif entry.type is bool:
+                    value = bool(value)
+                setattr(part, entry.name, value)
+
+
+def stored_as(name: str, default: Value) -> Value:
+    """The default of a record's field that checkpoints store under another name."""
+    metadata = {"stored_as": name}
+    if isinstance(default, np.ndarray):
+        return field(default_factory=default.copy, metadata=metadata)
+    return field(default=default, metadata=metadata)
 
 
 def empty(*shape: int) -> Any:
-    """The default of a part's field that holds an array."""
+    """The default of a record's field that holds an array."""
     return field(default_factory=lambda: np.zeros(shape))
+
+
+def _stored_fields(part: Any) -> dict[str, Field[Any]]:
+    """The map from the names in a checkpoint to the fields of a record."""
+    return {entry.metadata.get("stored_as", entry.name): entry for entry in fields(part)}
