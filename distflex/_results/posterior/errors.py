@@ -40,8 +40,9 @@ def find_errors(
     request = zlib.crc32(repr((state.iteration, sums.count, identity, with_map)).encode())
     if kept.request != request:
         kept.request = request
-        for fresh in (Variances(), Probing()):
-            vars(state.keep(fresh)).update(vars(fresh))
+        for record in (Variances, Probing):
+            # `keep` fills the record that it is given from the checkpoint, so reset from another.
+            vars(state.keep(record())).update(vars(record()))
         for name in [name for name in state.bases if name.startswith(_OURS)]:
             del state.bases[name]
     directions = Directions(space.A, prior, state)
