@@ -71,6 +71,8 @@ class Result:
     """One value for each iteration, under the names that result.nc uses."""
     summary: dict[str, Any] = field(repr=False)
     """The content of summary.json."""
+    sd: Any = field(default=None, repr=False)
+    prior_sd: Any = field(default=None, repr=False)
 
     @property
     def warnings(self) -> list[str]:
@@ -104,6 +106,10 @@ def solve(
     max_iterations: int | None = None,
     solver: Mapping[str, Any] | None = None,
     grid: Mapping[str, Any] | None = None,
+    data: Mapping[str, Any] | None = None,
+    fit: Mapping[str, Any] | None = None,
+    output: Mapping[str, Any] | None = None,
+    sectors: Mapping[str, Any] | None = None,
     background: Any = None,
     x0: Any = None,
     truth: Any = None,
@@ -137,13 +143,17 @@ def solve(
     if comm is None:
         comm = A.getComm() if is_petsc else getattr(A, "base_comm", None)
     with teamwork(_communicator(comm)) as team:
-        job = Job("solve", Path.cwd(), "")
+        job = Job("solve", Path.cwd(), is_from_solve=True)
         tables = {
             "model": model,
             "smooth": smooth,
             "sparse": sparse,
             "solver": solver,
             "grid": grid,
+            "data": data,
+            "fit": fit,
+            "output": output,
+            "sectors": sectors,
         }
         keys = {"data.values": b, "data.sigma": sigma}
         keys |= {"data.background": background, "solver.start": x0, "solver.method": method}
@@ -213,15 +223,17 @@ def _run(
         raise InputError("Only some ranks passed a callback. Pass one on every rank.")
     with nullcontext() if options.directory is None else signals.listening():
         outcome = Run(job, options, team, wants_fields=True).execute()
-    solution, smooth, sparse, fitted = (
+    solution, smooth, sparse, fitted, sd, prior_sd = (
         export(outcome.fields[name], name == "fitted") if name in outcome.fields else None
-        for name in ("solution", "smooth", "sparse", "fitted")
+        for name in ("solution", "smooth", "sparse", "fitted", "sd", "prior_sd")
     )
     summary = outcome.summary
     for text in summary["warnings"]:
         warnings.warn(text, ResultWarning, stacklevel=3)
     verdict = (summary["status"], summary["reason"], summary["iterations"])
-    return Result(solution, smooth, sparse, fitted, *verdict, outcome.history, summary)
+    return Result(
+        solution, smooth, sparse, fitted, *verdict, outcome.history, summary, sd, prior_sd
+    )
 
 
 def _communicator(comm: Any) -> Any:

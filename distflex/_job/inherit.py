@@ -6,21 +6,11 @@ from typing import Any
 
 from .._solvers.methods import METHODS
 from .job import Job
+from .keys import Resume
+from .schema import KEYS
 
-# The entries of a run's identity that hold a key's own value, rather than a checksum.
-_PLAIN = (
-    "grid",  # not a key, but the shapes of the unknowns and data
-    "solver.method",
-    "solver.eta",
-    "solver.max_basis",
-    "solver.gcv_weight",
-    "smooth.alpha",
-    "sparse.lambda",
-    "sparse.tau",
-    "sparse.p",
-    "sparse.l1_ratio",
-    "sparse.l2_ratio",
-)
+# "grid" is not a key, but the shapes of the unknowns and the data.
+_INHERITED = ("grid", *(key for key, row in KEYS.items() if row.resume is Resume.INHERIT))
 
 
 def inherit(job: Job, identity: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,7 +32,7 @@ def inherit(job: Job, identity: Mapping[str, Any]) -> dict[str, Any]:
         or ("smooth" not in job.tables and had_smooth and method.takes_sparse)
     ):
         return {}
-    found = {key: identity[key] for key in _PLAIN if identity.get(key) is not None}
+    found = {key: identity[key] for key in _INHERITED if identity.get(key) is not None}
     if not found.get("solver.max_basis"):  # An unrestarted method records 0.
         found.pop("solver.max_basis", None)
     return found

@@ -1,52 +1,96 @@
 """A job: checked values under dotted keys, from a TOML file or from tables in memory."""
 
 import os
-import re
-import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
 from .._files import read_text, split_spec
-from .schema import FREE_TABLES, KEYS, TABLES
+from .keys import Key
+from .paths import KeyPath, find_path, listed, owner_of_entry, split_key
+from .schema import FREE_TABLES, KEYS, NAMED_TABLES, TABLES
+from .toml_text import parse_toml, parse_value
 from .values import FileName, Wrong, flag, interval, nearest
+
+_SCHEMA_DEFAULT: Any = object()
+_LONGEST_QUOTE = 80
 
 
 class Job:
-    """`job[key]` is None for a key that was left out. File names are absolute."""
+    """`job[key]` is None for a key that was left out, and `job.get(key)` is then its default.
 
-    def __init__(self, name: str, base: Path, origin: str) -> None:
-        self.name, self.base, self.origin = name, base.absolute(), origin
+    File names are made absolute. A user's name goes into a key as it is, dots and all:
+    `job[f"sites.{name}.sigma"]`, for each name in `job.names("sites")`.
+    """
+
+    def __init__(
+        self, name: str, base: Path, origin: str = "", is_from_solve: bool = False
+    ) -> None:
+        self.name = name
+        self.base = base.absolute()  # the folder that file names are relative to
+        self.origin = origin  # what a message about the job begins with
+        self.is_from_solve = is_from_solve
         self.example: str | None = None
-        self.tables: set[str] = set()
-        # On a resume, the earlier run's values. They take the place of the defaults given to `get`.
+        # On a resume, the earlier run's values. They take the place of the defaults.
         self.inherited: dict[str, Any] = {}
         self._values: dict[str, Any] = {}
+        self._key_paths: dict[str, KeyPath] = {}
+        self._table_paths: set[KeyPath] = set()
         self._overridden: set[str] = set()
 
     @classmethod
     def read(cls, path: Path) -> "Job":
         job = cls(path.stem, path.parent, str(path))
-        job.merge(_parse_toml(read_text(path), path))
+        job.merge(parse_toml(read_text(path), path))
         return job
 
     def __getitem__(self, key: str) -> Any:
-        assert _listed(key) in KEYS or key in FREE_TABLES, key
+        if key in FREE_TABLES:
+            return self._values.get(key)
+        self.row(key)  # A key that the schema lacks is a mistake in the code, and raises.
         return self._located(key, self._values.get(key))
+
+    def get(self, key: str, default: Any = _SCHEMA_DEFAULT) -> Any:
+        """The job's value, or the resumed run's, or `default`, or the default in the schema."""
+        value = self[key]
+        if value is not None:
+            return value
+        if default is _SCHEMA_DEFAULT:
+            default = self.row(key).default
+        return self.inherited.get(key, default)
+
+    def row(self, key: str) -> Key:
+        """The key's row of the schema."""
+        path = self._key_paths.get(key) or find_path(key.split("."))
+        return KEYS[listed(path)]
+
+    def rows(self) -> Iterator[tuple[KeyPath, Key]]:
+        """The path and the row of each key that the job sets."""
+        for key, path in self._key_paths.items():
+            if key not in FREE_TABLES:
+                yield path, self.row(key)
+
+    @property
+    def tables(self) -> set[str]:
+        """The tables that the job has, even if they are empty."""
+        return {".".join(path) for path in self._table_paths}
+
+    def names(self, table: str) -> list[str]:
+        """The user's names in a table such as `sites`, in the job's order."""
+        assert table in NAMED_TABLES, table
+        return list(dict.fromkeys(path[1] for path in self._key_paths.values() if path[0] == table))
 
     @property
     def sites(self) -> list[str]:
-        """Their names, in the job's order."""
-        keys = (key.removeprefix("sites.") for key in self._values if key.startswith("sites."))
-        return list(dict.fromkeys(key.rpartition(".")[0] for key in keys))
+        return self.names("sites")
 
     def given(self, table: str) -> list[str]:
         """The keys that the job sets in a table."""
-        return [key for key in self._values if _under(key, table)]
-
-    def get(self, key: str, default: Any) -> Any:
-        return self.inherited.get(key, default) if self[key] is None else self[key]
+        if not any(f"{key}.".startswith(f"{table}.") for key in self._key_paths):
+            return []
+        prefix = self._path_of(table)
+        return [key for key, path in self._key_paths.items() if _is_under(path, prefix)]
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.origin}: {message}" if self.origin else message)
@@ -57,20 +101,19 @@ class Job:
 
     def override(self, assignments: Sequence[str]) -> None:
         """Apply `KEY=VALUE` flags. The value is TOML, or else a bare string."""
-        origin, self.origin = self.origin, "--set"
+        origin = self.origin
+        self.origin = "--set"
         for assignment in assignments:
-            key, equals, wording = (part.strip() for part in assignment.partition("="))
+            key, equals, text = (part.strip() for part in assignment.partition("="))
             if not equals:
                 raise self.error(
                     f"{assignment!r} has no '='. Write KEY=VALUE, as in solver.eta=1.1"
                 )
-            try:
-                value = tomllib.loads(f"value = {wording}")["value"]
-            except (ValueError, RecursionError):
-                value = wording
-            textual = key.endswith(("directory", "units"))
-            self.set(key, wording if textual and not isinstance(value, str) else value)
-            self._overridden.add(key)
+            value = parse_value(text)
+            if key.endswith(("directory", "units")) and not isinstance(value, str):
+                value = text  # A folder may be called 2020, and a unit 1e-9.
+            self.set(key, value)
+            self._overridden.add(".".join(split_key(key)))
         self.origin = origin
 
     def was_overridden(self, table: str) -> bool:
@@ -78,126 +121,167 @@ class Job:
 
     def set(self, key: str, value: Any) -> None:
         """False or None removes a table, or a key that is not itself a switch."""
-        free = next((table for table in FREE_TABLES if key.startswith(table + ".")), None)
-        listed = _listed(key, isinstance(value, Mapping))
-        if free:
-            self._values.setdefault(free, {})[key[len(free) + 1 :]] = value
-        elif key.startswith("smooth.mean."):
-            old = self._values.get("smooth.mean")
-            sectors = (old if isinstance(old, dict) else {}) | {key.split(".", 2)[2]: value}
-            self.set("smooth.mean", {k: v for k, v in sectors.items() if v is not False} or None)
-        elif listed not in KEYS and listed not in TABLES:
-            raise self._unknown(key, value)
-        elif listed in TABLES and (value is True or isinstance(value, Mapping)):
-            self.tables.add(key)
-            self.merge({} if value is True else {f"{key}.{k}": v for k, v in value.items()})
-        elif value is None or (value is False and not _is_switch(listed)):
-            self.remove(key)
-            return
-        elif listed in TABLES:
-            inside = sorted(k[len(listed) + 1 :] for k in KEYS if k.startswith(listed + "."))
-            raise self.error(f"{key} must be a table, with keys such as {', '.join(inside[:5])}.")
-        else:
-            try:
-                self._values[key] = KEYS[listed](value)
-            except Wrong as wrong:
-                raise self.error(f"{key} is {_shown(value)}, but must be {wrong}.") from None
-        self.tables |= {table for table in TABLES if key.startswith(table + ".")}
+        self._set(self._path_of(key, value), value)
 
     def remove(self, name: str) -> None:
-        self._values = {k: v for k, v in self._values.items() if not _under(k, name)}
-        self.tables = {table for table in self.tables if not _under(table, name)}
+        self._remove(self._path_of(name))
 
     def directory(self) -> Path:
         given = self["output.directory"]
-        return Path.cwd() / self.name if given is None else self.base / os.path.expanduser(given)
+        if given is None:
+            return Path.cwd() / self.name
+        return self.base / os.path.expanduser(given)
 
     def resolved(self, defaults: Mapping[str, Any]) -> dict[str, Any]:
         """The job as nested tables of plain values, with the defaults that were used."""
-        tables: dict[str, Any] = {table: {} for table in sorted(self.tables) if "." not in table}
-        for key, value in {**{key: self[key] for key in self._values}, **defaults}.items():
-            *path, last = key.split(".")
+        tables: dict[str, Any] = {path[0]: {} for path in sorted(self._table_paths)}
+        values = {key: self[key] for key in self._values} | dict(defaults)
+        for key, value in values.items():
+            *outer, last = self._path_of(key)
             table = tables
-            for part in path:
+            for part in outer:
                 table = table.setdefault(part, {})
-            table[last] = _plain(value)
+            table[last] = plain(value)
         return tables
+
+    def _path_of(self, key: str, value: Any = None) -> KeyPath:
+        for path in (*self._key_paths.values(), *sorted(self._table_paths)):
+            if ".".join(path) == key:
+                return path
+        return find_path(split_key(key), is_table=isinstance(value, Mapping))
+
+    def _set(self, path: KeyPath, value: Any) -> None:
+        key = listed(path)
+        free_table = next((table for table in FREE_TABLES if key.startswith(table + ".")), None)
+        owner = owner_of_entry(path)
+        if free_table is not None:
+            entries = self._values.get(free_table, {})
+            entries[key.removeprefix(free_table + ".")] = value
+            self._store(split_key(free_table), entries)
+            self._table_paths.add(split_key(free_table))
+        elif owner is not None:
+            self._set_entry(owner, ".".join(path[len(owner) :]), value)
+        elif key not in KEYS and key not in TABLES:
+            raise self._unknown(path, value)
+        elif value is None or (value is False and not _is_switch(key)):
+            self._remove(path)
+        elif key in TABLES:
+            self._set_table(path, value)
+        else:
+            try:
+                self._store(path, KEYS[key].parse(value))
+            except Wrong as wrong:
+                message = f"{'.'.join(path)} is {_shown(value)}, but must be {wrong}."
+                raise self.error(message) from None
+
+    def _set_table(self, path: KeyPath, table: Any) -> None:
+        if table is True:
+            table = {}
+        if not isinstance(table, Mapping):
+            prefix = listed(path) + "."
+            inside = sorted(key.removeprefix(prefix) for key in KEYS if key.startswith(prefix))
+            examples = ", ".join(inside[:5])
+            raise self.error(f"{'.'.join(path)} must be a table, with keys such as {examples}.")
+        self._add_tables(path)
+        for name, value in table.items():
+            is_table = isinstance(value, Mapping)
+            is_users_name = is_table and listed(path) in NAMED_TABLES
+            parts = [str(name)] if is_users_name else str(name).split(".")
+            self._set(find_path((*path, *parts), is_table), value)
+
+    def _set_entry(self, owner: KeyPath, name: str, value: Any) -> None:
+        old = self._values.get(".".join(owner))
+        entries = dict(old) if isinstance(old, dict) else {}
+        entries[name] = value
+        if value is False:
+            del entries[name]
+        self._set(owner, entries or None)
+
+    def _store(self, path: KeyPath, value: Any) -> None:
+        key = ".".join(path)
+        self._values[key] = value
+        self._key_paths[key] = path
+        self._add_tables(path[:-1])
+
+    def _add_tables(self, path: KeyPath) -> None:
+        """Note a table, and those that hold it."""
+        self._table_paths.update(path[:end] for end in range(1, len(path) + 1))
+
+    def _remove(self, prefix: KeyPath) -> None:
+        for key, path in list(self._key_paths.items()):
+            if _is_under(path, prefix):
+                del self._values[key], self._key_paths[key]
+        self._table_paths = {path for path in self._table_paths if not _is_under(path, prefix)}
 
     def _located(self, key: str, value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(self._located(key, item) for item in value)
-        if isinstance(value, dict) and key in KEYS:
+        if isinstance(value, dict):
             return {name: self._located(key, item) for name, item in value.items()}
-        return self._locate(key, value) if isinstance(value, FileName) else value
+        if isinstance(value, FileName):
+            return self._locate(key, value)
+        return value
 
     def _locate(self, key: str, name: str) -> str:
+        path, variable = split_spec(name, self._input_folder())
+        if key in self._overridden and not path.exists():
+            # A path on the command line may well have been typed from the working directory.
+            typed_path, typed_variable = split_spec(name, Path.cwd())
+            if typed_path.exists():
+                path = typed_path
+                variable = typed_variable
+        return f"{path}:{variable}" if variable else str(path)
+
+    def _input_folder(self) -> Path:
         folder = os.path.expandvars(self._values.get("inputs.directory", ""))
         if "$" in folder:
             raise self.error(
                 f"inputs.directory is {folder!r}, but that variable is not set. Set it, or pass "
                 "--set inputs.directory=FOLDER."
             )
-        # A path on the command line may well have been typed from the working directory.
         folder = os.path.expanduser(folder)
-        typed = "inputs.directory" in self._overridden and not (self.base / folder).exists()
-        base = (Path.cwd() if typed else self.base) / folder
-        path, variable = split_spec(name, base)
-        if key in self._overridden and not path.exists():
-            nearby = split_spec(name, Path.cwd())
-            path, variable = nearby if nearby[0].exists() else (path, variable)
-        return f"{path}:{variable}" if variable else str(path)
+        if "inputs.directory" in self._overridden and not (self.base / folder).exists():
+            return Path.cwd() / folder
+        return self.base / folder
 
-    def _unknown(self, key: str, value: Any) -> InputError:
-        table, _, last = _listed(key).rpartition(".")
+    def _unknown(self, path: KeyPath, value: Any) -> InputError:
+        key = ".".join(path)
+        table, _, last = listed(path).rpartition(".")
         known = [*KEYS, *sorted(TABLES)]
         siblings = {k.rpartition(".")[2]: k for k in known if k.rpartition(".")[0] == table}
         elsewhere = [k for k in known if k.rpartition(".")[2] == last.lower()]
-        near = siblings.get(nearest(last, siblings) or "")
         if elsewhere and not isinstance(value, Mapping) and last.lower() not in siblings:
             near = nearest(key, elsewhere) or elsewhere[0]
-        near = near or nearest(key, known)
-        hint = f"Did you mean {near}?" if near else f"The keys there are {', '.join(siblings)}."
-        return self.error(f"{key} is not a known key. {hint if near or siblings else 'Remove it.'}")
+        else:
+            near = siblings.get(nearest(last, siblings) or "") or nearest(key, known)
+        if near:
+            remedy = f"Did you mean {near}?"
+        elif siblings:
+            remedy = f"The keys there are {', '.join(siblings)}."
+        else:
+            remedy = "Remove it."
+        return self.error(f"{key} is not a known key. {remedy}")
 
 
-def _listed(key: str, is_table: bool = False) -> str:
-    """The key as the schema lists it. A site's name may hold dots."""
-    if not key.startswith("sites."):
-        return key
-    return "sites.NAME" if is_table or key.count(".") == 1 else f"sites.NAME.{key.split('.')[-1]}"
+def plain(value: Any) -> Any:
+    """A value as JSON can hold it. An array or another object is shown by its type."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [plain(item) for item in value]
+    if isinstance(value, str | int | float | None):
+        return value
+    return f"<{type(value).__name__}>"
 
 
-def _under(key: str, name: str) -> bool:
-    return key == name or key.startswith(name + ".")
+def _is_under(path: KeyPath, prefix: KeyPath) -> bool:
+    return path[: len(prefix)] == prefix
 
 
 def _is_switch(key: str) -> bool:
-    return KEYS.get(key) in (flag, interval)
+    return key in KEYS and KEYS[key].parse in (flag, interval)
 
 
 def _shown(value: Any) -> str:
-    return (f'"{value}"' if isinstance(value, str) else " ".join(str(value).split()))[:80]
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
-    return value if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
-
-
-def _parse_toml(text: str, path: Path) -> dict[str, Any]:
-    try:
-        # Word processors and web pages put these in place of spaces.
-        return tomllib.loads(re.sub(r"(?m)(^|(?<==))[ \xa0]+|[ \xa0]+(?==|$)", " ", text))
-    except (ValueError, RecursionError) as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-        hint = 'Write key = value, with text in "straight quotes".'
-        if "\\" in line:
-            hint = "Write paths with / or in 'single quotes'."
-        elif re.search(r"=\s*-?\d+,\d", line):
-            hint = "Write numbers with a decimal point."
-        shown = f" in: {line[:80]}" if line else ""
-        raise InputError(f"{path} is not valid TOML: {error}{shown}. {hint}") from None
+    text = f'"{value}"' if isinstance(value, str) else " ".join(str(value).split())
+    return text[:_LONGEST_QUOTE]

@@ -1,106 +1,137 @@
-"""Every key of a job, with its kind of value. docs/job-file.md describes them."""
+"""Every key of a job, one to a row. keys.py explains the columns, and docs/job-file.md the keys."""
+
+from collections.abc import Sequence
+from typing import Any
 
 from .._solvers.methods import METHODS
 from .._solvers.projected.rules import RULES
 from .._solvers.stopping import STOP_RULES
 from . import values as v
+from .keys import NAME, Key, Resume
+
+MATCH = Resume.MATCH
+INHERIT = Resume.INHERIT
+RECOMPUTE = Resume.RECOMPUTE
+FREE = Resume.FREE
 
 TREES = ("parent-child", "parent-children")
-FITTED = (
-    *("data.sigma", "data.correlation.range_hours", "data.correlation.range_days"),
-    *("background.sigma", "smooth.sigma", "smooth.relative_sigma", "smooth.space.range_km"),
-    *("smooth.time.range_days", "smooth.time.range_hours"),
-)
+
+_smoothness = v.number("a number above 0, and at most 20", lambda x: 0 < x <= 20)
+_exponent = v.number("a number above 0, and at most 2", lambda x: 0 < x <= 2)
 
 
-def _kernel(name: str, *ranges: str) -> dict[str, v.Parser]:
-    keys = {
-        "kernel": v.one_of("spherical", "exponential", "matern"),
-        "nu": v.number("a number above 0, and at most 20", lambda x: 0 < x <= 20),
-        **dict.fromkeys(ranges, v.positive),
+def _kernel(
+    table: str, ranges: Sequence[str], *, through: str | None, can_fit: bool
+) -> dict[str, Key]:
+    """The rows of a correlation kernel's table."""
+    rows = {
+        "kernel": Key(v.one_of("spherical", "exponential", "matern"), MATCH, through=through),
+        "nu": Key(_smoothness, MATCH, default=1.5, through=through),
     }
+    for name in ranges:
+        rows[name] = Key(v.positive, MATCH, through=through, can_fit=can_fit)
     if "range_days" in ranges:
-        keys["same_hour"] = v.flag
-    return {f"{name}.{key}": parser for key, parser in keys.items()}
+        rows["same_hour"] = Key(v.flag, MATCH, default=False, through=through)
+    return {f"{table}.{name}": row for name, row in rows.items()}
 
 
-# NAME stands for any site's name.
-KEYS: dict[str, v.Parser] = {
-    "inputs.directory": v.text,
-    "sites.NAME.footprints": v.files,
-    "sites.NAME.observations": v.files,
-    "sites.NAME.sigma": v.positive,
-    "sites.NAME.units": v.text,
-    "sites.NAME.hours": v.hours_of_day,
-    "sites.NAME.holdout": v.flag,
-    "model.matrix": v.array(),
-    "model.observation_axis": v.axis,
-    "model.strips": v.file,
-    "model.psf": v.array(),
-    "model.boundary": v.one_of("zero", "reflexive", "periodic"),
-    "model.factory": v.text,
-    "model.adjoint_tolerance": v.positive,
-    "grid.shape": v.list_of(v.whole(1)),
-    "grid.cells": v.array(),
-    "grid.step_hours": v.positive,
-    "grid.step": v.time_step,
-    "grid.start": v.moment,
-    "data.values": v.array(),
-    "data.missing": v.number(),
-    "data.background": v.array(v.number()),
-    "data.sigma": v.array(v.positive, "estimate"),
-    "data.gas": v.text,
-    "data.molar_mass": v.positive,
-    "data.units": v.text,
-    "data.period": v.hours,
-    "data.start": v.moment,
-    "data.end": v.moment,
-    "data.times": v.array(),
-    "data.correlation.kernel": v.one_of("exponential"),
-    "data.correlation.range_hours": v.positive,
-    "data.correlation.range_days": v.positive,
-    "background.boundary": v.files,
-    "background.sigma": v.positive,
-    "background.per": v.list_of(v.one_of("site", "edge", "month")),
-    "smooth.sigma": v.array(v.not_negative),
-    "smooth.relative_sigma": v.positive,
-    "smooth.mean": v.sectors,
-    "smooth.lower": v.array(v.bound),
-    "smooth.upper": v.array(v.bound),
-    **_kernel("smooth.space", "range_km"),
-    **_kernel("smooth.time", "range_days", "range_hours"),
-    "smooth.alpha": v.number_or_rule(*RULES),
-    "sparse.p": v.number("a number above 0, and at most 2", lambda x: 0 < x <= 2),
-    "sparse.groups": v.array(None, "time", *TREES),
-    "sparse.wavelet.name": v.text,
-    "sparse.wavelet.levels": v.whole(1, 30),
-    "sparse.l1_ratio": v.not_negative,
-    "sparse.l2_ratio": v.not_negative,
-    **_kernel("sparse.persistence", "range_days", "range_hours"),
-    "sparse.total_variation": v.flag,
-    "sparse.lower": v.array(v.bound),
-    "sparse.upper": v.array(v.bound),
-    "sparse.lambda": v.number_or_rule(*RULES, "threshold"),
-    "sparse.tau": v.positive,
-    "fit.parameters": v.list_of(v.one_of(*FITTED)),
-    "solver.method": v.one_of(*METHODS),
-    "solver.max_iterations": v.whole(1),
-    "solver.max_basis": v.whole(2),
-    "solver.eta": v.positive,
-    "solver.stop_early": v.flag,
-    "solver.stop_rules": v.list_of(v.one_of(*STOP_RULES)),
-    "solver.tolerance": v.positive,
-    "solver.gcv_weight": v.positive,
-    "solver.weight_power": v.whole(1, 2),
-    "solver.start": v.array(),
-    "output.directory": v.text,
-    "output.truth": v.array(),
-    "output.regions": v.array(),
-    "output.checkpoint_every": v.interval,
-    "output.period": v.one_of("month", "year", "step"),
-    "output.sd": v.flag,
-    "output.units": v.text,
-    "output.figure": v.flag,
+_IN_SPACE = ("range_km",)
+_IN_TIME = ("range_days", "range_hours")
+
+
+def _fitted_key(value: Any) -> str:
+    """The name of a key that can be fitted. A user's own name within it keeps its case."""
+    choices = [key for key, row in KEYS.items() if row.can_fit]
+    if isinstance(value, str):
+        for choice in choices:
+            before, has_name, after = choice.partition(NAME)
+            key = value.strip()
+            if has_name and key.startswith(before) and key[len(before) :].endswith(after):
+                return key
+    return str(v.one_of(*choices)(value))
+
+
+KEYS: dict[str, Key] = {
+    "inputs.directory": Key(v.text, FREE),
+    "sites.NAME.footprints": Key(v.files, MATCH, through="model"),
+    "sites.NAME.observations": Key(v.files, MATCH, through="data.values"),
+    "sites.NAME.sigma": Key(v.positive, MATCH, through="data.sigma"),
+    "sites.NAME.units": Key(v.text, MATCH, through="data.values"),
+    "sites.NAME.hours": Key(v.hours_of_day, MATCH, through="data.values"),
+    "sites.NAME.holdout": Key(v.flag, MATCH, default=False, through="sites.NAME.holdout"),
+    "model.matrix": Key(v.array(), MATCH, through="model"),
+    "model.observation_axis": Key(v.axis, MATCH, through="model"),
+    "model.strips": Key(v.file, MATCH, through="model"),
+    "model.psf": Key(v.array(), MATCH, through="model"),
+    "model.boundary": Key(v.one_of("zero", "reflexive", "periodic"), MATCH, through="model"),
+    "model.factory": Key(v.text, MATCH, through="model"),
+    "model.adjoint_tolerance": Key(v.positive, FREE),
+    "grid.shape": Key(v.list_of(v.whole(1)), MATCH, through="grid"),
+    "grid.cells": Key(v.array(), MATCH, through="grid"),
+    "grid.step_hours": Key(v.positive, MATCH, through="grid.step_hours"),
+    "grid.step": Key(v.time_step, MATCH, through="grid"),
+    "grid.start": Key(v.moment, RECOMPUTE),
+    "data.values": Key(v.array(), MATCH, through="data.values"),
+    "data.missing": Key(v.number(), MATCH, through="data.values"),
+    "data.background": Key(v.array(v.number()), MATCH, through="data.background"),
+    "data.sigma": Key(v.array(v.positive, "estimate"), MATCH, through="data.sigma", can_fit=True),
+    # Where these two convert an input, that input changes with them, and the resume is refused.
+    "data.gas": Key(v.text, RECOMPUTE),
+    "data.molar_mass": Key(v.positive, RECOMPUTE),
+    "data.units": Key(v.text, RECOMPUTE),
+    "data.period": Key(v.hours, MATCH, through="data.values"),
+    "data.start": Key(v.moment, MATCH, through="data.values"),
+    "data.end": Key(v.moment, MATCH, through="data.values"),
+    "data.times": Key(v.array(), MATCH, through="data.times"),
+    "data.correlation.kernel": Key(v.one_of("exponential"), MATCH, through="data.correlation"),
+    "data.correlation.range_hours": Key(
+        v.positive, MATCH, through="data.correlation", can_fit=True
+    ),
+    "data.correlation.range_days": Key(v.positive, MATCH, through="data.correlation", can_fit=True),
+    "background.boundary": Key(v.files, MATCH, through="data.background"),
+    "background.sigma": Key(v.positive, MATCH, can_fit=True),
+    "background.per": Key(
+        v.list_of(v.one_of("site", "edge", "month")), MATCH, through="background.per"
+    ),
+    "smooth.sigma": Key(v.array(v.not_negative), MATCH, through="smooth.sigma", can_fit=True),
+    "smooth.relative_sigma": Key(v.positive, MATCH, can_fit=True),
+    "smooth.mean": Key(v.sectors, MATCH, through="smooth.mean", has_entries=True),
+    "smooth.lower": Key(v.array(v.bound), MATCH, through="smooth.lower"),
+    "smooth.upper": Key(v.array(v.bound), MATCH, through="smooth.upper"),
+    **_kernel("smooth.space", _IN_SPACE, through="smooth.space", can_fit=True),
+    **_kernel("smooth.time", _IN_TIME, through="smooth.time", can_fit=True),
+    "smooth.alpha": Key(v.number_or_rule(*RULES), INHERIT),
+    "sparse.p": Key(_exponent, INHERIT, default=1.0),
+    "sparse.groups": Key(v.array(None, "time", *TREES), MATCH, through="sparse.groups"),
+    "sparse.wavelet.name": Key(v.text, MATCH, through="sparse.wavelet"),
+    "sparse.wavelet.levels": Key(v.whole(1, 30), MATCH, through="sparse.wavelet"),
+    "sparse.l1_ratio": Key(v.not_negative, INHERIT, default=0.0),
+    "sparse.l2_ratio": Key(v.not_negative, INHERIT, default=0.0),
+    **_kernel("sparse.persistence", _IN_TIME, through="sparse.persistence", can_fit=False),
+    "sparse.total_variation": Key(v.flag, MATCH, default=False),
+    "sparse.lower": Key(v.array(v.bound), MATCH, through="sparse.lower"),
+    "sparse.upper": Key(v.array(v.bound), MATCH, through="sparse.upper"),
+    "sparse.lambda": Key(v.number_or_rule(*RULES, "threshold"), INHERIT),
+    "sparse.tau": Key(v.positive, INHERIT),
+    "fit.parameters": Key(v.list_of(_fitted_key), MATCH, default=()),
+    "solver.method": Key(v.one_of(*METHODS), INHERIT),
+    "solver.max_iterations": Key(v.whole(1), FREE),
+    "solver.max_basis": Key(v.whole(2), INHERIT),
+    "solver.eta": Key(v.positive, INHERIT),
+    "solver.stop_early": Key(v.flag, FREE, default=True),
+    "solver.stop_rules": Key(v.list_of(v.one_of(*STOP_RULES)), FREE),
+    "solver.tolerance": Key(v.positive, FREE),
+    "solver.gcv_weight": Key(v.positive, INHERIT),
+    "solver.weight_power": Key(v.whole(1, 2), MATCH),
+    "solver.start": Key(v.array(), MATCH, through="solver.start"),
+    "output.directory": Key(v.text, FREE),
+    "output.truth": Key(v.array(), RECOMPUTE, through="output.truth"),
+    "output.regions": Key(v.array(), RECOMPUTE, through="output.regions"),
+    "output.checkpoint_every": Key(v.interval, FREE, default="10min"),
+    "output.period": Key(v.one_of("month", "year", "step"), RECOMPUTE),
+    "output.sd": Key(v.flag, RECOMPUTE),
+    "output.units": Key(v.text, RECOMPUTE),
+    "output.figure": Key(v.flag, RECOMPUTE, default=True),
 }
 
 # Tables whose keys belong to someone else: a user's factory, or an example.
@@ -110,3 +141,6 @@ TABLES = {
     *FREE_TABLES,
     *(key.rsplit(".", depth)[0] for key in KEYS for depth in range(1, key.count(".") + 1)),
 }
+
+# Tables that hold one table for each of the user's names, as [sites.MHD] is.
+NAMED_TABLES = {key.split(".")[0] for key in KEYS if key.split(".")[1] == NAME}

@@ -9,6 +9,7 @@ import numpy as np
 from .._grid.dates import step_dates
 from .._grid.grid import Grid
 from .._job.choices import choose_settings
+from .._job.identity import complete_identity
 from .._job.job import Job
 from .._operators.model import Model, ModelPlan, Shell, check_adjoint
 from .._parallel.team import Team
@@ -197,4 +198,4 @@ def _identify(found: Survey, data: Observations, model: Any) -> dict[str, Any]:
         identity["data.sigma"] = sigma
     if found.truth is not None and "optimal" in (settings.lam, settings.alpha):
         identity["output.truth"] = found.truth.checksum()
-    return identity | dict(found.origin.identity)
+    return complete_identity(job, identity | dict(found.origin.identity))
