@@ -1,8 +1,19 @@
-"""Conjugate directions for S = I + ACAᵀ, the covariance of the whitened data under the prior.
+"""Solving with S = I + ACAᵀ by block conjugate gradients that keep their directions.
 
-The directions P satisfy PᵀSP = I, so PPᵀ is S⁻¹ within their span, and is S⁻¹ itself once they are
-as many as the observations. Totals, maps and the likelihood all solve with S, and share this one
-growing space. P and SP have a data-sized vector in each row, as do the arguments here.
+Totals, maps and the likelihood all solve Sw = a, for many right-hand sides a. They share one
+growing set of directions, so that each solve starts from what the earlier ones learned.
+
+    P    the directions, one to a row. They are conjugate: PSPᵀ = I.
+    SP   their products with S, which are kept so that a solve along them costs no product
+
+PᵀP is then S⁻¹ within the span of the directions. Once they are as many as the observations, the
+set is *complete*, and PᵀP is S⁻¹ itself. A solve repeats three steps:
+
+1. Take the best step along all the directions: w += PᵀPr and r −= (SP)ᵀPr, for the residual r.
+2. Choose the few combinations of the residuals that are furthest from their tolerances.
+3. Make those conjugate to P, multiply them by S, and add them to P.
+
+Every array here that is called `rows` has this rank's share of a data-sized vector in each row.
 """
 
 from collections.abc import Callable
@@ -14,32 +25,66 @@ from ..._parallel.random import noise
 from ..._solvers.projected.problem import gram_inverse
 from ..._solvers.state import State
 
+# A matrix, given by its product with a block that has a vector in each column.
 Multiply = Callable[[np.ndarray], np.ndarray]
 
-# With at most this many observations, the space may grow until it is complete.
+# With at most this many observations, the set may grow until it is complete. P and SP then take
+# 144 MB over all ranks.
 FEW_OBSERVATIONS = 3000
+# With more observations, P may always hold this many numbers, so that P and SP take 400 MB.
+_LEAST_NUMBERS = 2.5e7
+# Fewer directions than this leave no room for a block beside those that are kept.
+_LEAST_DIRECTIONS = 64
+# A solve gives up after this many rounds. Its caller then reports the accuracy that it reached.
 _MOST_ROUNDS = 5000
-_SEED = 100_000
+# The seed of the first vector of random signs, far from the seeds that other modules use.
+_FIRST_SEED = 100_000
+# A combination of residuals becomes a direction if its squared norm is above this fraction of the
+# tolerance. Smaller ones cost a product each, and are already good enough.
+_WORTH_A_PRODUCT = 0.5
+# No eigenvalue of S is below 1, so one below this is rounding, and must not be divided by.
+_LEAST_EIGENVALUE = 1e-3
+# Stands in for a tolerance of zero in a division.
+_TINY = 1e-300
 
 
 def block_width(unknowns: int) -> int:
-    """How many vectors are multiplied at once. A product holds about four such blocks."""
-    return 64 if unknowns <= 2**14 else 16 if unknowns <= 2**22 else 8
+    """How many vectors are multiplied at once.
+
+    Wide blocks are faster for each vector, but a product holds about four solution-sized blocks.
+    """
+    if unknowns <= 2**14:
+        return 64
+    if unknowns <= 2**22:
+        return 16
+    return 8
 
 
 def capacity(observations: int, unknowns: int) -> int:
-    """The most directions to keep: as a rule they fill four solution vectors, or 400 MB."""
-    room = max(2 * unknowns, 2.5e7) // observations
-    return min(
-        observations, FEW_OBSERVATIONS if observations <= FEW_OBSERVATIONS else max(64, int(room))
-    )
+    """The most directions to keep. As a rule, P and SP together fill four solution vectors."""
+    if observations <= FEW_OBSERVATIONS:
+        return observations
+    numbers = max(2 * unknowns, _LEAST_NUMBERS)
+    directions = max(int(numbers // observations), _LEAST_DIRECTIONS)
+    return min(directions, observations)
+
+
+def row_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The inner product of each row of one array with the same row of another."""
+    return np.einsum("ij,ij->i", left, right)
 
 
 class Directions:
+    """The conjugate directions. They live in `state`, so checkpoints hold them."""
+
     def __init__(self, A: Shell, prior: Multiply, state: State) -> None:
-        self.A, self.prior, self.team = A, prior, A.team
-        self.width, room = block_width(A.unknowns.size), capacity(A.data.size, A.unknowns.size)
-        self.P, self.SP = (state.basis(name, A.data, room) for name in ("conjugate", "conjugate_S"))
+        self.A = A
+        self.prior = prior
+        self.team = A.team
+        self.width = block_width(A.unknowns.size)
+        room = capacity(A.data.size, A.unknowns.size)
+        self.P = state.basis("conjugate", A.data, room)
+        self.SP = state.basis("conjugate_S", A.data, room)
 
     @property
     def count(self) -> int:
@@ -49,83 +94,105 @@ class Directions:
     def is_complete(self) -> bool:
         return self.count >= self.A.data.size
 
-    def keep(self, count: int) -> None:
-        self.P.count = self.SP.count = count
+    @property
+    def can_be_complete(self) -> bool:
+        return self.P.capacity >= self.A.data.size
 
-    def remainder(self, rows: np.ndarray, count: int | None = None) -> np.ndarray:
-        """The part of each row that is conjugate to the first `count` directions, or to all."""
-        P, SP = self.P.rows[:count], self.SP.rows[:count]
-        return rows - self.team.sum(rows @ SP.T) @ P
-
-    def units(self, first: int) -> np.ndarray:
-        """A block of the identity. Extending by each in turn is Cholesky's factorisation."""
-        wanted = np.arange(first, min(first + self.width, self.A.data.size))
+    def unit_vectors(self, first: int) -> np.ndarray:
+        """A block of rows of the identity. Adding each block in turn is Cholesky's method."""
+        last = min(first + self.width, self.A.data.size)
+        wanted = np.arange(first, last)
         return (wanted[:, None] == self.A.data.indices()).astype(float)
 
-    def signs(self, first: int, count: int) -> np.ndarray:
-        """Rows of random signs, which depend on their numbers alone."""
-        return np.array([noise(self.A.data, _SEED + first + n, signs=True) for n in range(count)])
+    def random_signs(self, first: int, count: int) -> np.ndarray:
+        """Rows of ±1. Each depends on its number alone, and so not on the rank count."""
+        seeds = range(_FIRST_SEED + first, _FIRST_SEED + first + count)
+        return np.array([noise(self.A.data, seed, signs=True) for seed in seeds])
 
-    def leading(self, tried: int) -> np.ndarray:
-        """The next block of a Krylov space, which soon holds the largest eigenvectors of S, after
-        so many rows were tried. New signs join where that space ends."""
-        if tried and tried == self.count:
+    def next_krylov_block(self, tried: int) -> np.ndarray:
+        """The next rows of a block Krylov space, after `tried` rows were offered to `extend`.
+
+        That space soon holds the eigenvectors of S with the largest eigenvalues. If some rows
+        were dependent, the space has ended, and new random signs start another.
+        """
+        if tried > 0 and tried == self.count:
             return self.SP.rows[-self.width :]
-        return self.signs(-tried - self.width, self.width)
+        # Negative numbers keep these signs independent of the probes, which count up from 0.
+        return self.random_signs(-tried - self.width, self.width)
 
-    def probes(self, z: np.ndarray, solved: np.ndarray, fixed: int) -> tuple[np.ndarray, ...]:
-        """From random signs z and S⁻¹z, pairs of rows whose mean outer product is S⁻¹ less the part
-        that the first `fixed` directions give. Those must not depend on z."""
-        P = self.P.rows[:fixed]
-        return self.remainder(z, fixed), solved - self.team.sum(z @ P.T) @ P
+    def probe_pairs(
+        self, signs: np.ndarray, solved: np.ndarray, exact_count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of rows whose mean outer product is S⁻¹, less the first directions' part of it.
+
+        `solved` is S⁻¹ times the random `signs`. The first `exact_count` directions must not depend
+        on those signs, or the estimate would be biased.
+        """
+        P = self.P.rows[:exact_count]
+        left = self._conjugate_part(signs, exact_count)
+        right = solved - self.team.sum(signs @ P.T) @ P
+        return left, right
 
     def extend(self, rows: np.ndarray, squares: np.ndarray | None = None) -> float:
-        """Add what is new in at most `width` rows. With the new directions p, this adds Σ(CAᵀp)²
-        to `squares`, and returns Σ pᵀ(S − I)p."""
-        team, rows = self.team, self.remainder(rows[: self.P.capacity - self.count])
-        # Eigenvectors are not unique, so every rank uses those of the first.
-        frame = team.broadcast(gram_inverse(team.sum(rows @ rows.T))[0])
-        if not frame.size:
-            return 0.0
-        rows = self.remainder(frame.T @ rows)
-        spread = self.prior(self.A.adjoint_block(rows.T))
-        images = self.A.forward_block(spread).T
-        frame, gained = self.take(rows, images)
-        if squares is not None:
-            spread = spread @ frame
-            squares += np.einsum("ij,ij->i", spread, spread)
-        return gained
+        """Add what is new in at most `width` rows, for one product with S each.
 
-    def take(self, rows: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, float]:
-        """Add orthonormal rows that are conjugate to the directions, given their products with
-        S − I. Returns how they were mixed, and Σ pᵀ(S − I)p."""
-        team, first = self.team, self.count
-        sums = team.sums(plain=rows @ rows.T, signal=rows @ images.T)
-        signal = (sums["signal"] + sums["signal"].T) / 2
-        values, vectors = np.linalg.eigh(sums["plain"] + signal)
-        frame = team.broadcast(vectors / np.sqrt(np.maximum(values, 1e-3)))
-        self.keep(first + len(frame))
-        self.P.rows[first:], self.SP.rows[first:] = frame.T @ rows, frame.T @ (rows + images)
-        return frame, float(np.sum(frame * (signal @ frame)))
+        For each new direction p, this adds (CAᵀp)² to `squares`, which is p's part of the
+        reduction in the variances. It returns Σ pᵀ(S − I)p, which is their part of the degrees of
+        freedom for signal.
+        """
+        room = self.P.capacity - self.count
+        rows = self._conjugate_part(rows[:room])
+        orthonormaliser = gram_inverse(self.team.sum(rows @ rows.T))[0]
+        # Eigenvectors are not unique, so every rank uses those of the first.
+        orthonormaliser = self.team.broadcast(orthonormaliser)
+        if orthonormaliser.size == 0:
+            return 0.0
+        # A second pass removes what rounding left of the old directions.
+        rows = self._conjugate_part(orthonormaliser.T @ rows)
+        covariances = self.prior(self.A.adjoint_block(rows.T))
+        signals = self.A.forward_block(covariances).T
+        mixing, dofs = self.take(rows, signals)
+        if squares is not None:
+            covariances = covariances @ mixing
+            squares += row_dots(covariances, covariances)
+        return dofs
+
+    def take(self, rows: np.ndarray, signals: np.ndarray) -> tuple[np.ndarray, float]:
+        """Add orthonormal rows that are conjugate to P, given their products with S − I.
+
+        The new directions are mixingᵀ·rows. Returns `mixing`, and their Σ pᵀ(S − I)p.
+        """
+        first = self.count
+        grams = self.team.sums(noise=rows @ rows.T, signal=rows @ signals.T)
+        signal_gram = (grams["signal"] + grams["signal"].T) / 2
+        values, vectors = np.linalg.eigh(grams["noise"] + signal_gram)
+        mixing = vectors / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
+        mixing = self.team.broadcast(mixing)
+        self._set_count(first + len(mixing))
+        self.P.rows[first:] = mixing.T @ rows
+        self.SP.rows[first:] = mixing.T @ (rows + signals)
+        dofs = float(np.sum(mixing * (signal_gram @ mixing)))
+        return mixing, dofs
 
     def complete(self, pause: Callable[[], None]) -> None:
+        """Add a direction for every observation."""
         for first in range(0, self.A.data.size, self.width):
-            self.extend(self.units(first))
+            self.extend(self.unit_vectors(first))
             pause()
 
     def solve(
         self,
         solutions: np.ndarray,
         residuals: np.ndarray,
-        allowed: Callable[[], np.ndarray],
+        tolerances: Callable[[], np.ndarray],
         pause: Callable[[], None],
-        fixed: int = 0,
+        protected: int = 0,
     ) -> float:
-        """Improve solutions of Sw = a in place, with their residuals a − Sw, until the squared
-        norm of each residual is within `allowed()`. Returns the largest ratio of the two.
+        """Improve solutions w of Sw = a in place, with their residuals a − Sw.
 
-        Each round adds the directions along which the residuals, together, are furthest from that.
-        When the space is full, the oldest directions after the first `fixed` make room.
+        It ends when each residual's squared norm is within `tolerances()`, and returns the largest
+        ratio of the two. When the set is full, old directions make room, but never the first
+        `protected` ones.
         """
         team = self.team
         for _ in range(_MOST_ROUNDS):
@@ -133,31 +200,56 @@ class Directions:
             steps = team.sum(residuals @ self.P.rows.T)
             solutions += steps @ self.P.rows
             residuals -= steps @ self.SP.rows
-            limits = np.maximum(allowed(), 1e-300)
-            excess = team.max(team.sum(np.einsum("ij,ij->i", residuals, residuals)) / limits)
-            if excess.max(initial=0.0) <= 1 or self.is_complete:
+
+            limits = np.maximum(tolerances(), _TINY)
+            squared_norms = team.sum(row_dots(residuals, residuals))
+            # The maximum makes the ranks agree, even if their sums differ in the last bit.
+            excess = team.max(squared_norms / limits)
+            if self.is_complete:
+                return 0.0
+            if excess.max(initial=0.0) <= 1:
                 break
-            scaled = residuals[excess > 1] / np.sqrt(limits[excess > 1, None])
-            values, vectors = np.linalg.eigh(team.sum(scaled @ scaled.T))
-            chosen = vectors[:, ::-1][:, : min(self.width, np.count_nonzero(values > 0.5))]
-            chosen = team.broadcast(chosen)
-            if self.count + chosen.shape[1] > self.P.capacity < self.A.data.size:
-                self._make_room(fixed)
-            self.extend(chosen.T @ scaled)
+
+            unsolved = excess > 1
+            rows = self._largest_combinations(residuals[unsolved] / np.sqrt(limits[unsolved, None]))
+            if self.count + len(rows) > self.P.capacity and not self.can_be_complete:
+                self._make_room(protected)
+            self.extend(rows)
             pause()
-        return 0.0 if self.is_complete else float(excess.max(initial=0.0))
+        return float(excess.max(initial=0.0))
 
     def inverse(
-        self, rows: np.ndarray, allowed: np.ndarray, pause: Callable[[], None], fixed: int = 0
+        self,
+        rows: np.ndarray,
+        tolerances: np.ndarray,
+        pause: Callable[[], None],
+        protected: int = 0,
     ) -> np.ndarray:
-        """S⁻¹ times each row, with a squared residual within `allowed`."""
+        """S⁻¹ times each row, with a squared residual within its tolerance."""
         solutions = np.zeros_like(rows)
-        self.solve(solutions, rows.copy(), lambda: allowed, pause, fixed)
+        self.solve(solutions, rows.copy(), lambda: tolerances, pause, protected)
         return solutions
 
-    def _make_room(self, fixed: int) -> None:
-        """The newest directions stay, since conjugate gradients owe their speed to them."""
-        kept = min((self.count - fixed) // 2, self.P.capacity - fixed - self.width)
+    def _conjugate_part(self, rows: np.ndarray, count: int | None = None) -> np.ndarray:
+        """The part of each row that is conjugate to the first `count` directions, or to all."""
+        coefficients = self.team.sum(rows @ self.SP.rows[:count].T)
+        return rows - coefficients @ self.P.rows[:count]
+
+    def _largest_combinations(self, residuals: np.ndarray) -> np.ndarray:
+        """The principal components of residuals that are scaled by their tolerances."""
+        values, vectors = np.linalg.eigh(self.team.sum(residuals @ residuals.T))
+        count = min(self.width, np.count_nonzero(values > _WORTH_A_PRODUCT))
+        largest_first = vectors[:, ::-1]
+        return self.team.broadcast(largest_first[:, :count]).T @ residuals
+
+    def _make_room(self, protected: int) -> None:
+        """Drop the older half. Conjugate gradients owe their speed to the newest directions."""
+        half = (self.count - protected) // 2
+        kept = min(half, self.P.capacity - protected - self.width)
         for basis in (self.P, self.SP):
-            basis.rows[fixed : fixed + kept] = basis.rows[self.count - kept : self.count]
-        self.keep(fixed + kept)
+            basis.rows[protected : protected + kept] = basis.rows[self.count - kept :]
+        self._set_count(protected + kept)
+
+    def _set_count(self, count: int) -> None:
+        self.P.count = count
+        self.SP.count = count

@@ -1,12 +1,20 @@
-"""Fitting the sizes and ranges of the errors and of the prior, by marginal likelihood.
+"""Fitting the sizes and ranges of the errors and of the prior, by maximum marginal likelihood.
 
-With d the data less the prior's fit, and S(θ) their covariance, θ minimises
-½ log det S + ½ dᵀS⁻¹d. For w = S⁻¹d, and Sᵢ the derivative of S,
+    θ    the logarithms of the factors by which the job's values are multiplied
+    d    the data, less the prior mean's fit
+    S    their covariance, which depends on θ. Sᵢ is its derivative by θᵢ.
+    w    S⁻¹d
+
+θ minimises the negative log-likelihood, ½ log det S + ½ dᵀS⁻¹d. The method is Newton's, with the
+*average information* in the place of the Hessian (Gilmour, Thompson and Cullis, 1995):
 
     gradientᵢ = ½ trace(S⁻¹Sᵢ) − ½ wᵀSᵢw,      informationᵢⱼ = ½ (Sᵢw)ᵀS⁻¹(Sⱼw).
 
-Newton's method with this average information (Gilmour, Thompson and Cullis, 1995) needs no
-determinant. θ holds the logarithms of the factors by which the job's values are multiplied.
+Neither needs the determinant. Each step of the fit has three parts:
+
+1. Solve with S, for w and for the traces. With many observations, the traces are estimated.
+2. Multiply by each Sᵢ, which is a finite difference of two covariances.
+3. Take Newton's step, within a trust radius.
 """
 
 import math
@@ -19,39 +27,64 @@ from ..._operators.covariance import Covariance
 from ..._operators.model import Shell
 from ..._operators.noise import Noise
 from ..._solvers.state import State, empty
-from .directions import Directions
+from .directions import Directions, Multiply, row_dots
 
-# The trace is exact with up to this many observations. Beyond that, some leading directions give
-# their terms exactly, and random signs estimate the rest: a few while the steps are long, and then
-# more. Without the leading ones, the error would grow with the largest eigenvalue of S.
-_EXACT, _LEADING, _FEW_PROBES, _PROBES = 1000, 96, 7, 31
-# A faint prior on θ, with this sd, holds a parameter that the data say nothing of.
-_FAINT = 10.0
-_LONGEST_STEP, _FURTHEST, _MOST_STEPS = 1.0, math.log(1e6), 60
-# The fit ends when a step would gain less log-likelihood than this.
-_SETTLED = 2e-3
-_NUDGE = 1e-5
+# With up to this many observations, exact traces cost no more than estimated ones.
+_MOST_FOR_EXACT_TRACE = 1000
+# An estimated trace takes so many of its largest terms exactly. Without them, its error would grow
+# with the largest eigenvalue of S.
+_EXACT_TERMS = 96
+# Random signs estimate the rest: a few while the steps are long, and more near the minimum. With
+# the data's own row, each number fills whole blocks of vectors.
+_PROBES_WHEN_FAR = 7
+_PROBES_WHEN_NEAR = 31
+# The squared residual of a solve, for each observation. It adds little to the probes' own error.
+_TOLERANCE_WHEN_FAR = 1e-2
+_TOLERANCE_WHEN_NEAR = 1e-3
+# The step in θ of a finite difference. It balances the errors of truncation and of rounding.
+_DIFFERENCE_STEP = 1e-5
+
+# A faint prior on θ, with this sd, holds still a parameter that the data say nothing of.
+_PRIOR_SD = 10.0
+# The quadratic model of the likelihood is not trusted beyond a factor of e in one step.
+_LARGEST_RADIUS = 1.0
+# No value moves by more than a factor of a million, so that the covariances stay finite.
+_LARGEST_LOG = math.log(1e6)
+# A fit takes 5 to 15 steps as a rule. One that has taken this many is reported as unsettled.
+_MOST_STEPS = 60
+# The fit ends when a step would gain less log-likelihood than this: about 0.06 sd in θ.
+_SETTLED_GAIN = 2e-3
+# The fit is near the minimum when a step would gain less than this, which is one sd in θ, or when
+# the few probes' noise has shrunk the radius below the next. The radius then starts afresh.
+_NEAR_GAIN = 0.5
+_NEAR_RADIUS = 0.05
+_FRESH_RADIUS = 0.3
+# A step that is too long is damped from this value upwards, by this factor at a time.
+_FIRST_DAMPING = 1e-3
+_DAMPING_GROWTH = 1.3
 
 
 @dataclass(frozen=True)
 class Family:
-    """The errors and the prior, as functions of θ. `of_noise` says which each parameter sets."""
+    """The errors and the prior, as functions of θ."""
 
     noise: Callable[[np.ndarray], Noise]
     covariance: Callable[[np.ndarray], Covariance | None]
-    of_noise: list[bool]
+    of_noise: list[bool]  # for each parameter, whether it sets the errors rather than the prior
     alpha: float
 
 
 @dataclass
 class Fit:
+    """How far the fit has come. Checkpoints hold this."""
+
     logs: np.ndarray = empty(0)  # θ
-    log_sd: np.ndarray = empty(0)
+    log_sd: np.ndarray = empty(0)  # the standard error of θ
     last_step: np.ndarray = empty(0)
     last_slope: float = 0.0  # of the objective along the last step, where that began
-    radius: float = _LONGEST_STEP
+    radius: float = _LARGEST_RADIUS  # the most that the next step may change any part of θ
     fit_steps: int = 0
-    near: bool = False  # whether the steps have become short enough for all the probes
+    near: bool = False  # whether the steps have become short enough to need all the probes
     fit_settled: bool = False
 
     @property
@@ -63,111 +96,149 @@ def maximise(
     A: Shell, d: np.ndarray, family: Family, state: State, pause: Callable[[str], None]
 ) -> Fit:
     """`d` is not whitened. The state keeps each finished step, and A's noise is left changed."""
-    fit, count = state.keep(Fit()), len(family.of_noise)
-    if not len(fit.logs):
-        fit.logs, fit.last_step = np.zeros(count), np.zeros(count)
-        fit.near = A.data.size <= _EXACT
+    fit = state.keep(Fit())
+    count = len(family.of_noise)
+    if len(fit.logs) == 0:
+        fit.logs = np.zeros(count)
+        fit.last_step = np.zeros(count)
+        fit.near = A.data.size <= _MOST_FOR_EXACT_TRACE
+
+    def report() -> None:
+        pause(f"fit: step {fit.fit_steps + 1}")
+
     while not fit.is_over:
-        probes = _PROBES if fit.near else _FEW_PROBES
-        gradient, information = A.team.broadcast(
-            _derivatives(
-                A, d, family, fit.logs, probes, lambda: pause(f"fit: step {fit.fit_steps + 1}")
-            )
-        )
-        _step(fit, gradient + fit.logs / _FAINT**2, information + np.eye(count) / _FAINT**2)
+        derivatives = _derivatives(A, d, family, fit, report)
+        # Every rank takes the step from the same numbers.
+        gradient, information = A.team.broadcast(derivatives)
+        gradient = gradient + fit.logs / _PRIOR_SD**2
+        information = information + np.eye(count) / _PRIOR_SD**2
+        _take_step(fit, gradient, information)
     return fit
 
 
-def _step(fit: Fit, gradient: np.ndarray, information: np.ndarray) -> None:
-    """Newton's step, damped until it is within the radius. The radius shrinks after a step that
-    went well past the minimum along its line."""
+def _take_step(fit: Fit, gradient: np.ndarray, information: np.ndarray) -> None:
+    """Newton's step, damped until it is within the trust radius."""
     fit.fit_steps += 1
     fit.log_sd = np.sqrt(np.linalg.inv(information).diagonal())
-    slope, length = float(gradient @ fit.last_step), float(np.abs(fit.last_step).max())
-    if slope > -0.5 * fit.last_slope > 0:
-        fit.radius = length * fit.last_slope / (fit.last_slope - slope)
-    elif slope < 0.5 * fit.last_slope:
-        fit.radius = min(2 * fit.radius, _LONGEST_STEP)
-    step, damping = -np.linalg.solve(information, gradient), 1e-3
+    _update_radius(fit, gradient)
+
+    step = -np.linalg.solve(information, gradient)
     gain = -float(gradient @ step) / 2
+    damping = _FIRST_DAMPING
     while np.abs(step).max() > fit.radius:
         step = -np.linalg.solve(information + damping * np.eye(len(step)), gradient)
-        damping *= 1.3
+        damping *= _DAMPING_GROWTH
+
     # At a kink, as where one sd takes over from another, the radius shrinks but the gain stays.
-    fit.fit_settled = fit.near and min(gain, fit.radius * np.abs(gradient).sum()) < _SETTLED
-    fit.last_step = np.clip(fit.logs + step, -_FURTHEST, _FURTHEST) - fit.logs
-    fit.logs, fit.last_slope = fit.logs + fit.last_step, float(gradient @ fit.last_step)
-    if not fit.near and (gain < 0.5 or fit.radius < 0.05):
-        fit.near, fit.last_slope, fit.radius = True, 0.0, max(fit.radius, 0.3)
+    gain_within_radius = fit.radius * np.abs(gradient).sum()
+    fit.fit_settled = fit.near and min(gain, gain_within_radius) < _SETTLED_GAIN
+    fit.last_step = np.clip(fit.logs + step, -_LARGEST_LOG, _LARGEST_LOG) - fit.logs
+    fit.last_slope = float(gradient @ fit.last_step)
+    fit.logs = fit.logs + fit.last_step
+
+    if not fit.near and (gain < _NEAR_GAIN or fit.radius < _NEAR_RADIUS):
+        fit.near = True
+        fit.last_slope = 0.0  # It came from fewer probes, so it is not compared with the next.
+        fit.radius = max(fit.radius, _FRESH_RADIUS)
+
+
+def _update_radius(fit: Fit, gradient: np.ndarray) -> None:
+    """Judge the last step by the objective's slope along it, which was negative at its start."""
+    slope = float(gradient @ fit.last_step)
+    half_first_slope = fit.last_slope / 2
+    if half_first_slope < 0 and slope > -half_first_slope:
+        # The step went well past the minimum along its line. Shrink to where that minimum lay.
+        length = float(np.abs(fit.last_step).max())
+        fit.radius = length * fit.last_slope / (fit.last_slope - slope)
+    elif slope < half_first_slope:
+        # The objective was still falling steeply at the step's end.
+        fit.radius = min(2 * fit.radius, _LARGEST_RADIUS)
 
 
 def _derivatives(
-    A: Shell,
-    d: np.ndarray,
-    family: Family,
-    logs: np.ndarray,
-    probes: int,
-    pause: Callable[[], None],
+    A: Shell, d: np.ndarray, family: Family, fit: Fit, pause: Callable[[], None]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and the information, in the data as θ whitens them."""
-    team, own = A.team, family.noise(logs)
-    A.noise, Q = own, family.covariance(logs)
+    """The gradient and the information at the fit's θ, in the data as that θ whitens them."""
+    team = A.team
+    noise = family.noise(fit.logs)
+    Q = family.covariance(fit.logs)
     assert Q is not None
+    A.noise = noise
     directions = Directions(A, lambda block: Q(block) / family.alpha, State())
-    b = own.whiten(d)[None]
-    if A.data.size <= _EXACT:
-        directions.complete(pause)
-        w = directions.inverse(b, np.zeros(1), pause)
-        left = right = directions.P.rows
-    else:
-        for tried in range(0, min(_LEADING, directions.P.capacity // 2), directions.width):
-            directions.extend(directions.leading(tried))
-            pause()
-        fixed, signs = directions.count, directions.signs(0, probes)
-        allowed = np.append(1e-3, np.full(probes, 1e-3 * A.data.size))
-        allowed *= 1 if probes == _PROBES else 10
-        solved = directions.inverse(np.vstack([b, signs]), allowed, pause, fixed)
-        w, pairs = solved[:1], directions.probes(signs, solved[1:], fixed)
-        left, right = (np.vstack([directions.P.rows[:fixed], rows / probes**0.5]) for rows in pairs)
+    w, left, right = _solve_for_traces(directions, noise.whiten(d), fit.near, pause)
 
-    traces, images = [], []
+    traces = np.zeros(len(fit.logs))
+    Sw = np.zeros((len(fit.logs), len(w)))  # Sᵢw in row i
     for number, of_noise in enumerate(family.of_noise):
-        nudged = logs + _NUDGE * (np.arange(len(logs)) == number)
-        change = (
-            _noise_change(own, family.noise(nudged))
-            if of_noise
-            else _prior_change(A, Q, family.covariance(nudged), family.alpha)
-        )
-        images.append(change(w.T)[:, 0] / _NUDGE)
-        trace = 0.0
+        moved = fit.logs.copy()
+        moved[number] += _DIFFERENCE_STEP
+        if of_noise:
+            derivative = _noise_derivative(noise, family.noise(moved))
+        else:
+            derivative = _prior_derivative(A, Q, family.covariance(moved), family.alpha)
+        Sw[number] = derivative(w[:, None])[:, 0]
         for first in range(0, len(right), directions.width):
             rows = slice(first, first + directions.width)
-            trace += np.vdot(left[rows].T, change(right[rows].T)) / _NUDGE
+            traces[number] += np.vdot(left[rows].T, derivative(right[rows].T))
             pause()
-        traces.append(trace)
-    pulls = np.array(images)
-    sizes = team.sum(np.einsum("ij,ij->i", pulls, pulls))
-    solved = directions.inverse(
-        pulls, np.full(len(pulls), 1e-3) * np.minimum(sizes, A.data.size), pause
-    )
-    sums = team.sums(gradient=traces - pulls @ w[0], information=pulls @ solved.T)
-    return sums["gradient"] / 2, (sums["information"] + sums["information"].T) / 4
+
+    squared_norms = team.sum(row_dots(Sw, Sw))
+    tolerances = _TOLERANCE_WHEN_NEAR * np.minimum(squared_norms, A.data.size)
+    solved = directions.inverse(Sw, tolerances, pause)
+    sums = team.sums(gradient=(traces - Sw @ w) / 2, information=Sw @ solved.T / 2)
+    return sums["gradient"], (sums["information"] + sums["information"].T) / 2
 
 
-def _noise_change(own: Noise, nudged: Noise) -> Callable[[np.ndarray], np.ndarray]:
-    def change(block: np.ndarray) -> np.ndarray:
-        block = own.whiten_transposed(block)
-        return own.whiten(nudged.covariance(block) - own.covariance(block))
+def _solve_for_traces(
+    directions: Directions, d: np.ndarray, is_near: bool, pause: Callable[[], None]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns w, and rows `left` and `right` with leftᵀ·right = S⁻¹, exactly or in the mean.
 
-    return change
+    The trace of S⁻¹Sᵢ is then the sum of left[k]ᵀSᵢright[k] over the rows k.
+    """
+    observations = directions.A.data.size
+    if observations <= _MOST_FOR_EXACT_TRACE:
+        directions.complete(pause)
+        w = directions.inverse(d[None], np.zeros(1), pause)[0]
+        return w, directions.P.rows, directions.P.rows
+
+    for tried in range(0, min(_EXACT_TERMS, directions.P.capacity // 2), directions.width):
+        directions.extend(directions.next_krylov_block(tried))
+        pause()
+    exact_count = directions.count
+
+    probes = _PROBES_WHEN_NEAR if is_near else _PROBES_WHEN_FAR
+    tolerance = _TOLERANCE_WHEN_NEAR if is_near else _TOLERANCE_WHEN_FAR
+    signs = directions.random_signs(0, probes)
+    # w is solved for far more closely than the probes, since its error does not average out.
+    tolerances = np.append(tolerance, np.full(probes, tolerance * observations))
+    solved = directions.inverse(np.vstack([d, signs]), tolerances, pause, exact_count)
+
+    exact_rows = directions.P.rows[:exact_count]
+    left_probes, right_probes = directions.probe_pairs(signs, solved[1:], exact_count)
+    left = np.vstack([exact_rows, left_probes / probes**0.5])
+    right = np.vstack([exact_rows, right_probes / probes**0.5])
+    return solved[0], left, right
 
 
-def _prior_change(
-    A: Shell, own: Covariance, nudged: Covariance | None, alpha: float
-) -> Callable[[np.ndarray], np.ndarray]:
-    def change(block: np.ndarray) -> np.ndarray:
-        assert nudged is not None
+def _noise_derivative(noise: Noise, moved: Noise) -> Multiply:
+    """Sᵢ for a parameter of the errors, given them at θ and a little way along θᵢ."""
+
+    def multiply(block: np.ndarray) -> np.ndarray:
+        block = noise.whiten_transposed(block)
+        difference = moved.covariance(block) - noise.covariance(block)
+        return noise.whiten(difference) / _DIFFERENCE_STEP
+
+    return multiply
+
+
+def _prior_derivative(A: Shell, Q: Covariance, moved: Covariance | None, alpha: float) -> Multiply:
+    """Sᵢ for a parameter of the prior, given it at θ and a little way along θᵢ."""
+    assert moved is not None
+
+    def multiply(block: np.ndarray) -> np.ndarray:
         block = A.adjoint_block(block)
-        return A.forward_block(nudged(block) - own(block)) / alpha
+        difference = moved(block) - Q(block)
+        return A.forward_block(difference) / (alpha * _DIFFERENCE_STEP)
 
-    return change
+    return multiply

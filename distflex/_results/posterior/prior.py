@@ -1,4 +1,11 @@
-"""The Gaussian prior on which the error bars rest:  C = Q/α + Ψ⁻¹(λW²)⁻¹Ψ⁻ᵀ."""
+"""The Gaussian prior on which the error bars rest:
+
+    C = Q/α + Ψ⁻¹(λW²)⁻¹Ψ⁻ᵀ.
+
+The first term is the smooth part's covariance. The second stands for the sparse penalty: at its
+final weights W, that penalty is the same as a Gaussian prior on the coefficients c = Ψx. A run may
+have either term, or both.
+"""
 
 import numpy as np
 
@@ -7,46 +14,67 @@ from ..._solvers.space import Space
 
 
 class Prior:
-    """The second term is the sparse penalty at its final weights."""
+    """C, for the α, λ and weights at which a run ended."""
 
     def __init__(self, space: Space) -> None:
-        self._problem, self._alpha = space.problem, _final(space.settings.alpha, space.state.alpha)
-        self._sparse = None if space.settings.lam is None else space.sparse_variances()
+        self._problem = space.problem
+        self._alpha = _final_value(space.settings.alpha, space.state.alpha)
+        self._sparse_variances = None
+        if space.settings.lam is not None:
+            self._sparse_variances = space.sparse_variances()
 
     @staticmethod
     def is_proper(space: Space) -> bool:
-        state, settings = space.state, space.settings
-        terms = (_final(settings.alpha, state.alpha), _final(settings.lam, state.lam))
-        values = [value for value in terms if value is not None]
-        has_weights = settings.lam is None or state.iteration > 0
-        if space.problem.penalty is not None and space.problem.penalty.differences is not None:
+        """Whether the run has a Gaussian posterior, and so error bars."""
+        problem = space.problem
+        settings = space.settings
+        if not problem.noise_known:
+            return False
+        if problem.penalty is not None and problem.penalty.differences is not None:
             return False  # Total variation leaves the mean free, and its weights couple the pixels.
-        return bool(values) and min(values) > 0 and has_weights and space.problem.noise_known
+        if settings.lam is not None and space.state.iteration == 0:
+            return False  # The sparse part has no weights yet.
+        alpha = _final_value(settings.alpha, space.state.alpha)
+        lam = _final_value(settings.lam, space.state.lam)
+        strengths = [value for value in (alpha, lam) if value is not None]
+        return len(strengths) > 0 and min(strengths) > 0
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        problem, result = self._problem, np.zeros(0)
-        if self._alpha is not None:
-            result = problem.Q(block)
-            if self._alpha != 1:
-                result /= self._alpha
-        if self._sparse is not None:
-            columns = (problem.analysis(np.ascontiguousarray(x)) * self._sparse for x in block.T)
-            sparse = np.column_stack([problem.synthesis(column) for column in columns])
-            result = sparse if self._alpha is None else result + sparse
-        return result
+        """C times a block with a share in each column."""
+        if self._alpha is None:
+            return self._sparse_product(block)
+        product = self._problem.Q(block)
+        if self._alpha != 1:
+            product /= self._alpha
+        if self._sparse_variances is not None:
+            product += self._sparse_product(block)
+        return product
 
     def variances(self) -> np.ndarray | None:
-        """The diagonal of C; None with a transform that does not give it."""
-        problem, result = self._problem, self._problem.A.unknowns.zeros()
+        """The diagonal of C, or None under a transform that does not give it."""
+        problem = self._problem
+        diagonal = problem.A.unknowns.zeros()
         if self._alpha is not None:
-            result += 1.0 if problem.covariance is None else problem.covariance.diagonal()
-            result /= self._alpha
-        if self._sparse is None:
-            return result
+            diagonal += 1.0 if problem.covariance is None else problem.covariance.diagonal()
+            diagonal /= self._alpha
+        if self._sparse_variances is None:
+            return diagonal
+        if problem.transform is None:
+            return diagonal + self._sparse_variances
         if isinstance(problem.transform, Persistence):
-            return result + problem.transform.variances(self._sparse)
-        return result + self._sparse if problem.transform is None else None
+            return diagonal + problem.transform.variances(self._sparse_variances)
+        return None
+
+    def _sparse_product(self, block: np.ndarray) -> np.ndarray:
+        columns = []
+        for column in block.T:
+            coefficients = self._problem.analysis(np.ascontiguousarray(column))
+            columns.append(self._problem.synthesis(coefficients * self._sparse_variances))
+        return np.column_stack(columns)
 
 
-def _final(given: float | str | None, chosen: float) -> float | None:
-    return chosen if isinstance(given, str) else given
+def _final_value(given: float | str | None, chosen: float) -> float | None:
+    """The number that the job gave, or the last choice of the rule that it named."""
+    if isinstance(given, str):
+        return chosen
+    return given

@@ -30,8 +30,8 @@ def shortfall(case, factors, keys=KEYS):
 @pytest.mark.parametrize("exact", [1000, 0], ids=["exact trace", "probes"])
 @pytest.mark.parametrize("seed", [0, 1, 10])
 def test_a_fit_from_five_times_off_ends_near_the_best(monkeypatch, seed, exact):
-    monkeypatch.setattr(likelihood, "_EXACT", exact)
-    monkeypatch.setattr(likelihood, "_LEADING", 16)
+    monkeypatch.setattr(likelihood, "_MOST_FOR_EXACT_TRACE", exact)
+    monkeypatch.setattr(likelihood, "_EXACT_TERMS", 16)
     monkeypatch.setattr(directions, "block_width", lambda _: 16)
     factors = 5.0 ** np.random.default_rng(seed).choice([-1, 1], 4)
     assert shortfall(Drawn(150, 9, seed), factors)[0] < 0.5
