@@ -26,7 +26,7 @@ import numpy as np
 from ..._operators.covariance import Covariance
 from ..._operators.model import Shell
 from ..._operators.noise import Noise
-from ..._solvers.state import State, empty
+from ..._solvers.state import State, empty, stored_as
 from .directions import Directions, Multiply, row_dots
 
 # With up to this many observations, exact traces cost no more than estimated ones.
@@ -83,13 +83,13 @@ class Fit:
     last_step: np.ndarray = empty(0)
     last_slope: float = 0.0  # of the objective along the last step, where that began
     radius: float = _LARGEST_RADIUS  # the most that the next step may change any part of θ
-    fit_steps: int = 0
-    near: bool = False  # whether the steps have become short enough to need all the probes
+    steps: int = stored_as("fit_steps", 0)
+    is_near: bool = stored_as("near", False)  # whether the steps are short, and need all the probes
     fit_settled: bool = False
 
     @property
     def is_over(self) -> bool:
-        return self.fit_settled or self.fit_steps >= _MOST_STEPS
+        return self.fit_settled or self.steps >= _MOST_STEPS
 
 
 def maximise(
@@ -101,10 +101,10 @@ def maximise(
     if len(fit.logs) == 0:
         fit.logs = np.zeros(count)
         fit.last_step = np.zeros(count)
-        fit.near = A.data.size <= _MOST_FOR_EXACT_TRACE
+        fit.is_near = A.data.size <= _MOST_FOR_EXACT_TRACE
 
     def report() -> None:
-        pause(f"fit: step {fit.fit_steps + 1}")
+        pause(f"fit: step {fit.steps + 1}")
 
     while not fit.is_over:
         derivatives = _derivatives(A, d, family, fit, report)
@@ -118,7 +118,7 @@ def maximise(
 
 def _take_step(fit: Fit, gradient: np.ndarray, information: np.ndarray) -> None:
     """Newton's step, damped until it is within the trust radius."""
-    fit.fit_steps += 1
+    fit.steps += 1
     fit.log_sd = np.sqrt(np.linalg.inv(information).diagonal())
     _update_radius(fit, gradient)
 
@@ -131,13 +131,13 @@ def _take_step(fit: Fit, gradient: np.ndarray, information: np.ndarray) -> None:
 
     # At a kink, as where one sd takes over from another, the radius shrinks but the gain stays.
     gain_within_radius = fit.radius * np.abs(gradient).sum()
-    fit.fit_settled = fit.near and min(gain, gain_within_radius) < _SETTLED_GAIN
+    fit.fit_settled = fit.is_near and min(gain, gain_within_radius) < _SETTLED_GAIN
     fit.last_step = np.clip(fit.logs + step, -_LARGEST_LOG, _LARGEST_LOG) - fit.logs
     fit.last_slope = float(gradient @ fit.last_step)
     fit.logs = fit.logs + fit.last_step
 
-    if not fit.near and (gain < _NEAR_GAIN or fit.radius < _NEAR_RADIUS):
-        fit.near = True
+    if not fit.is_near and (gain < _NEAR_GAIN or fit.radius < _NEAR_RADIUS):
+        fit.is_near = True
         fit.last_slope = 0.0  # It came from fewer probes, so it is not compared with the next.
         fit.radius = max(fit.radius, _FRESH_RADIUS)
 
@@ -165,7 +165,7 @@ def _derivatives(
     assert Q is not None
     A.noise = noise
     directions = Directions(A, lambda block: Q(block) / family.alpha, State())
-    w, left, right = _solve_for_traces(directions, noise.whiten(d), fit.near, pause)
+    w, left, right = _solve_for_traces(directions, noise.whiten(d), fit.is_near, pause)
 
     traces = np.zeros(len(fit.logs))
     Sw = np.zeros((len(fit.logs), len(w)))  # Sᵢw in row i

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._solvers.state import State
+from ..._solvers.state import State, stored_as
 from .directions import Directions, row_dots
 
 # Beyond so many exact terms, keeping a direction conjugate costs more than the probes it saves.
@@ -42,11 +42,11 @@ _TINY = 1e-300
 class Probing:
     """How far the map has come. Checkpoints hold this."""
 
-    leading: int = 0  # how many directions have been tried for exact terms
-    fixed: int = 0  # how many of them were independent, and so gave one
+    tried: int = stored_as("leading", 0)  # how many directions have been tried for exact terms
+    exact_terms: int = stored_as("fixed", 0)  # how many of them were independent, and so gave one
     probes: int = 0
-    mapped: bool = False  # whether the probes are enough
-    leading_dofs: float = 0.0  # the sum of the exact terms of the DOFS
+    has_enough_probes: bool = stored_as("mapped", False)
+    exact_dofs: float = stored_as("leading_dofs", 0.0)  # the sum of the exact terms of the DOFS
     # Sums over the probes of their estimates of the remaining DOFS, and of the squares of those.
     dofs_sum: float = 0.0
     dofs_squares: float = 0.0
@@ -110,21 +110,21 @@ class _MapEstimator:
             room_for_probes = max(room // 4, 3 * directions.width)
             wanted = min(room - room_for_probes, _MOST_EXACT_TERMS)
             next_rows = directions.next_krylov_block
-        while progress.leading < wanted:
-            rows = next_rows(progress.leading)[: wanted - progress.leading]
-            progress.leading_dofs += directions.extend(rows, self._exact)
-            progress.leading += len(rows)
-            progress.fixed = directions.count
-            self._pause(f"map of the sd: {progress.leading} of {wanted} directions")
+        while progress.tried < wanted:
+            rows = next_rows(progress.tried)[: wanted - progress.tried]
+            progress.exact_dofs += directions.extend(rows, self._exact)
+            progress.tried += len(rows)
+            progress.exact_terms = directions.count
+            self._pause(f"map of the sd: {progress.tried} of {wanted} directions")
 
     def add_probes(self) -> None:
         progress = self._progress
-        while not progress.mapped:
+        while not progress.has_enough_probes:
             self._add_block_of_probes()
             found = self.estimate()
             is_accurate = found.error <= _MAP_ERROR and found.dofs_error <= _DOFS_ERROR * found.dofs
             needed = _LEAST_PROBES if is_accurate else _MOST_PROBES
-            progress.mapped = self._team.any(progress.probes >= needed)
+            progress.has_enough_probes = self._team.any(progress.probes >= needed)
             self._report_probes()
 
     def estimate(self) -> Map:
@@ -133,7 +133,7 @@ class _MapEstimator:
         count = max(progress.probes, 1)
         reduction = np.clip(self._exact + self._sums / count, 0.0, prior)
         sd = np.sqrt(prior - reduction)
-        dofs = progress.leading_dofs + progress.dofs_sum / count
+        dofs = progress.exact_dofs + progress.dofs_sum / count
         dofs_variance = _variance_of_mean(progress.dofs_sum, progress.dofs_squares, count)
         return Map(sd, dofs, self._relative_error(sd, count), float(dofs_variance) ** 0.5)
 
@@ -155,7 +155,9 @@ class _MapEstimator:
         directions = self._directions
         progress = self._progress
         signs = directions.random_signs(progress.probes, directions.width)
-        left_rows, right_rows = directions.probe_pairs(signs, self._solve(signs), progress.fixed)
+        left_rows, right_rows = directions.probe_pairs(
+            signs, self._solve(signs), progress.exact_terms
+        )
         left = directions.A.adjoint_block(left_rows.T)
         right = directions.prior(directions.A.adjoint_block(right_rows.T))
         dofs = self._team.sum(row_dots(left.T, right.T))
@@ -183,7 +185,7 @@ class _MapEstimator:
             residuals.rows,
             lambda: tolerances,
             self._report_probes,
-            protected=self._progress.fixed,
+            protected=self._progress.exact_terms,
         )
         solved = solutions.rows
         solutions.count = 0
