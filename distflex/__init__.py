@@ -6,6 +6,7 @@ The names in `__all__` are the whole public API; docs/api.md describes them.
 from typing import TYPE_CHECKING, Any
 
 from ._errors import InputError, ResultWarning, StorageError
+from ._installation import check_installation
 from ._version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def __getattr__(name: str) -> Any:
     # Importing the solver starts MPI, which plotting does not need and the command must delay.
     if name not in __all__:
         raise AttributeError(f"module 'distflex' has no attribute {name!r}")
+    check_installation()
     from . import _api
 
     return getattr(_api, name)

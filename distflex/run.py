@@ -12,9 +12,13 @@ from pathlib import Path
 from typing import NoReturn
 
 from ._errors import InputError
+from ._installation import check_installation
+from ._parallel.launcher import check_launcher, launched
 from ._run import signals
 
-_FINISHED, _STOPPED = 0, 75
+_FINISHED = 0
+_BAD_INSTALLATION = 2
+_STOPPED = 75
 
 
 class _Parser(argparse.ArgumentParser):
@@ -54,7 +58,6 @@ def _run(words: list[str], began: float) -> int:
 
     from ._examples import EXAMPLES
     from ._job.values import time_limit
-    from ._parallel.launcher import check_launcher
     from ._run import watchdog
     from ._run.execute import Run, dry_run, teamwork
     from ._run.sources import choose_job
@@ -63,7 +66,7 @@ def _run(words: list[str], began: float) -> int:
     gc.freeze()
     gc.enable()
     signals.release()
-    check_launcher()
+    check_launcher(MPI.COMM_WORLD.size, MPI.get_vendor()[0])
     parser = _parser({name: example.summary for name, example in EXAMPLES.items()})
     arguments = parser.parse_args(words)
     if arguments.help:
@@ -96,13 +99,17 @@ def _main(words: list[str]) -> int:
     gc.disable()  # The imports make many objects and no garbage, so searching them is time lost.
     # Each library prefers its own variable to this one, so a user's choice for one still holds.
     os.environ["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS") or "1"
-    import mpi4py
-
-    mpi4py.rc.thread_level = "funneled"  # The default asks for locks, which slow some fabrics.
+    # mpi4py's default asks MPI for locks, which slow some fabrics.
+    os.environ.setdefault("MPI4PY_RC_THREAD_LEVEL", "funneled")
+    try:
+        check_installation()
+    except ImportError as error:
+        if launched()[1] == 0:
+            print(f"distflex: error: {error}", file=sys.stderr, flush=True)
+        return _BAD_INSTALLATION
     from mpi4py import MPI
 
     from ._parallel.abort import explain
-    from ._parallel.launcher import launched
 
     try:
         return _run(words, began)

@@ -18,7 +18,7 @@
 # Site settings. Load the modules that distflex was set up with here.
 root=${DISTFLEX_ROOT:-$PWD}                        # the checkout
 python=${DISTFLEX_PYTHON:-$root/.venv/bin/python}
-pmi=${DISTFLEX_PMI:-pmi2}                          # pmi2 for MPICH, pmix for Open MPI
+pmi=${DISTFLEX_PMI:-}                              # default: pmix for Open MPI, else pmi2
 job=${DISTFLEX_JOB:-}                              # a job file; without one, the example
 example=${DISTFLEX_EXAMPLE:-atmosphere-paper}
 output=${DISTFLEX_OUTPUT:-out/$(basename "${job:-$example}" .toml)}
@@ -27,6 +27,12 @@ set -euo pipefail
 
 say() { echo "atmosphere.slurm: $*"; }
 refuse() { say "$*" >&2; exit 2; }
+
+# The MPI library describes itself without being started.
+uses_open_mpi() {
+    MPI4PY_RC_INITIALIZE=0 "$python" -c \
+        'from mpi4py import MPI; raise SystemExit("Open MPI" not in MPI.Get_library_version())'
+}
 
 # A count that grows with the work that is saved, and the run's status. A stalled run writes no
 # summary, so its checkpoints count too.
@@ -49,6 +55,9 @@ PY
 [ -n "${SLURM_JOB_ID:-}" ] || refuse "submit this script with sbatch"
 command -v "$python" >/dev/null ||
     refuse "there is no $python; submit from the checkout, or set DISTFLEX_ROOT or DISTFLEX_PYTHON"
+if [ -z "$pmi" ]; then
+    if uses_open_mpi; then pmi=pmix; else pmi=pmi2; fi
+fi
 [[ " $* " != *" --output"[\ =]* ]] || refuse "set DISTFLEX_OUTPUT instead of passing --output"
 if [ -n "$job" ]; then problem=("$job"); else problem=(--example "$example"); fi
 # One task of an array has the array's own id, which would requeue them all.

@@ -16,7 +16,7 @@
 # Site settings. Load the modules that distflex was set up with here.
 root=${DISTFLEX_ROOT:-$PWD}                        # the checkout
 python=${DISTFLEX_PYTHON:-$root/.venv/bin/python}
-pmi=${DISTFLEX_PMI:-pmi2}                          # pmi2 for MPICH, pmix for Open MPI
+pmi=${DISTFLEX_PMI:-}                              # default: pmix for Open MPI, else pmi2
 mpiexec=${DISTFLEX_MPIEXEC:-$root/.venv/bin/mpiexec}  # used outside Slurm
 output=${DISTFLEX_OUTPUT:-out/scaling}
 read -ra counts <<<"${DISTFLEX_RANKS:-}"           # default: 1, 2, 4, ... and all there are
@@ -30,6 +30,12 @@ set -euo pipefail
 
 say() { echo "scaling.slurm: $*"; }
 refuse() { say "$*" >&2; exit 2; }
+
+# The MPI library describes itself without being started.
+uses_open_mpi() {
+    MPI4PY_RC_INITIALIZE=0 "$python" -c \
+        'from mpi4py import MPI; raise SystemExit("Open MPI" not in MPI.Get_library_version())'
+}
 
 launch() {
     local ranks=$1 nodes=${SLURM_JOB_NUM_NODES:-1}
@@ -66,6 +72,9 @@ PY
 
 command -v "$python" >/dev/null ||
     refuse "there is no $python; start from the checkout, or set DISTFLEX_ROOT or DISTFLEX_PYTHON"
+if [ -z "$pmi" ]; then
+    if uses_open_mpi; then pmi=pmix; else pmi=pmi2; fi
+fi
 # nproc would obey OMP_NUM_THREADS.
 available=${SLURM_NTASKS:-$(env -u OMP_NUM_THREADS nproc)}
 if ((${#counts[@]} == 0)); then

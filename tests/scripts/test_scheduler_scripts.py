@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from mpi4py import MPI
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -38,6 +39,13 @@ class Cluster:
         (self.stage / "nodes").write_text("localhost\n" * 3)
         (self.stage / "calls").touch()
         self.planned = 0
+        self.install_mpi("MPICH Version: 4.0.2")
+
+    def install_mpi(self, description):
+        """A stand-in for mpi4py, which also loads faster than the real one."""
+        (self.stage / "mpi4py.py").write_text(
+            f"class MPI:\n    Get_library_version = lambda: {description!r}\n"
+        )
 
     def plan(self, status, summary=None):
         self.planned += 1
@@ -51,6 +59,7 @@ class Cluster:
             "PATH": f"{self.stage}{os.pathsep}{os.environ['PATH']}",
             "LD_LIBRARY_PATH": os.environ.get("LD_LIBRARY_PATH"),
             "STAGE": self.stage,
+            "PYTHONPATH": self.stage,
             "DISTFLEX_PYTHON": sys.executable,
             "DISTFLEX_MPIEXEC": "mpiexec",
         }
@@ -224,6 +233,41 @@ def test_pbs_limits_the_time_and_hands_its_settings_on(cluster):
     assert values(qsub, "-q") == ["long"]
     assert Path(qsub[-1]).read_text() == (ROOT / "jobs/atmosphere.pbs").read_text()
     assert (cluster.work / "out/atmosphere-paper/summary.json").exists()
+
+
+@pytest.mark.parametrize("name", ["atmosphere.slurm", "sweep.slurm", "scaling.slurm"])
+@pytest.mark.parametrize(
+    ("library", "chosen", "expected"),
+    [
+        ("MPICH Version: 4.0.2", None, "pmi2"),
+        ("Open MPI v5.0.3, package: Open MPI", None, "pmix"),
+        ("Open MPI v5.0.3, package: Open MPI", "pmix_v4", "pmix_v4"),
+    ],
+)
+def test_srun_speaks_the_protocol_of_the_mpi_library(cluster, name, library, chosen, expected):
+    cluster.install_mpi(library)
+    cluster.plan(75)
+    cluster.start(name, DISTFLEX_PMI=chosen)
+    assert cluster.launches[0][0] == f"--mpi={expected}"
+
+
+def test_the_real_mpi4py_is_recognised(cluster):
+    cluster.plan(0)
+    done = cluster.start("atmosphere.slurm", PYTHONPATH=os.environ.get("PYTHONPATH"))
+    expected = "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2"
+    assert (done.stderr, cluster.launches[0][0]) == ("", f"--mpi={expected}")
+
+
+def test_pbs_gives_open_mpi_the_nodes_and_the_search_paths(cluster):
+    cluster.plan(0)
+    cluster.plan(0)
+    cluster.start("atmosphere.pbs")
+    cluster.install_mpi("Open MPI v4.1.4, package: Debian OpenMPI")
+    cluster.start("atmosphere.pbs", LD_LIBRARY_PATH=None, PETSC_DIR="/opt/petsc")
+    mpich, open_mpi = cluster.launches
+    assert mpich[:3] == ["-n", "3", sys.executable]
+    assert values(open_mpi, "--hostfile") == [str(cluster.stage / "nodes")]
+    assert values(open_mpi, "-x") == ["PATH", "PYTHONPATH", "PETSC_DIR"]
 
 
 def timed(ranks, seconds):
