@@ -24,7 +24,7 @@ from ._parallel.exchange import Relayout
 from ._parallel.layout import Field, Layout
 from ._parallel.team import PATIENCE, Team
 from ._problem.inputs import Inputs
-from ._results.outcome import with_mean
+from ._results.solution import with_mean
 from ._run import signals
 from ._run.execute import Run, teamwork
 from ._run.sources import choose_job

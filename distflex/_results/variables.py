@@ -1,6 +1,7 @@
 """The variables of result.nc, with their CF names and coordinates."""
 
 import dataclasses
+import operator
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +12,8 @@ from .._grid.dates import shown
 from .._grid.lattice import Lattice
 from .._parallel.layout import Field
 from .._problem.inputs import Inputs
-from .outcome import Outcome, listed_layout
+from .outcome import Outcome
+from .predictions import listed_layout
 
 LONG_NAMES = {
     "solution": "estimated solution",
@@ -31,11 +33,24 @@ LONG_NAMES = {
     "error": "relative error against the known solution",
     "tau": "smoothing of the sparse penalty",
 }
+# The fields with a value for each observation. The others are shaped like the solution.
 OF_DATA = ("fitted", "fitted_prior", "observed")
+
+_LATITUDE = {
+    "standard_name": "latitude",
+    "long_name": "latitude of the cell's centre",
+    "units": "degrees_north",
+}
+_LONGITUDE = {
+    "standard_name": "longitude",
+    "long_name": "longitude of the cell's centre",
+    "units": "degrees_east",
+}
+_SECONDS_IN = {"seconds": 1, "hours": 3600}
 
 
 @dataclasses.dataclass
-class Variable:
+class ResultVariable:
     """`values` is distributed, or else the same on every rank."""
 
     dims: Mapping[str, int]
@@ -43,110 +58,159 @@ class Variable:
     attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-_Variables = dict[str, Variable]
+_Dims = dict[str, int]
+_Variables = dict[str, ResultVariable]
 
 
 def variables(inputs: Inputs, outcome: Outcome) -> _Variables:
-    lattice, data = inputs.grid.lattice, listed_layout(inputs)
-    dims, found = _of_cells(inputs) if lattice is None else _of_lattice(inputs, lattice)
-    sampled = _of_sampling(inputs, {"observation": data.size})
+    """All of them, by name, in the order of the file. Collective."""
+    solution_dims, written = _grid_coordinates(inputs)
+    solution_attrs = {"units": _solution_units(inputs)}
+    if "cell" in solution_dims:
+        solution_attrs["coordinates"] = "lat lon"
+
+    data_layout = listed_layout(inputs)
+    data_dims = {"observation": data_layout.size}
+    data_coordinates = _observation_coordinates(inputs, data_dims)
+    data_attrs = {
+        "units": inputs.observations.values.units,
+        "data_shape": np.array(data_layout.shape),
+        "coordinates": " ".join(data_coordinates),
+    }
+
     for name, field in outcome.fields.items():
-        attrs: dict[str, Any] = {"long_name": LONG_NAMES[name]}
+        described = {"long_name": LONG_NAMES[name]}
         if name in OF_DATA:
-            attrs.update(units=inputs.observations.values.units, data_shape=np.array(data.shape))
-            attrs.update(coordinates=" ".join(sampled))
-            found[name] = Variable({"observation": data.size}, field, attrs)
+            written[name] = ResultVariable(data_dims, field, described | data_attrs)
         else:
-            attrs.update(
-                units=inputs.job.get(
-                    "output.units", inputs.smooth.units or inputs.smooth.sigma.units
-                )
-            )
-            attrs.update(coordinates="lat lon" * ("cell" in dims))
-            found[name] = Variable(dims, field, attrs)
-    steps = {"iteration": outcome.summary["iterations"]}
-    count = np.arange(steps["iteration"]) + 1
-    found["iteration"] = Variable(steps, count, {"long_name": "iteration"})
+            written[name] = ResultVariable(solution_dims, field, described | solution_attrs)
+    return written | _history(outcome) | data_coordinates
+
+
+def _solution_units(inputs: Inputs) -> str | None:
+    return inputs.job.get("output.units", inputs.smooth.units or inputs.smooth.sigma.units)
+
+
+def _history(outcome: Outcome) -> _Variables:
+    count = outcome.summary["iterations"]
+    dims = {"iteration": count}
+    numbers = np.arange(1, count + 1)
+    history = {"iteration": ResultVariable(dims, numbers, {"long_name": "iteration"})}
     for name, values in outcome.history.items():
-        found[name] = Variable(steps, values, {"long_name": LONG_NAMES[name]})
-    return found | sampled
+        history[name] = ResultVariable(dims, values, {"long_name": LONG_NAMES[name]})
+    return history
 
 
-def _of_cells(inputs: Inputs) -> tuple[dict[str, int], _Variables]:
+def _grid_coordinates(inputs: Inputs) -> tuple[_Dims, _Variables]:
+    """The dimensions of the solution, and the variables that describe them."""
     grid = inputs.grid
+    if grid.lattice is not None:
+        return _lattice_coordinates(inputs, grid.lattice)
     if grid.is_image:
-        rank = len(grid.shape)
-        axes = ("z", "y", "x")[-rank:] if rank <= 3 else tuple(f"axis_{a}" for a in range(rank))
-        return dict(zip(axes, grid.shape, strict=True)), {}
+        return _image_dims(grid.shape), {}
     if grid.cells is None:
         return {"unknown": grid.size}, {}
-    steps, cells = {"time": grid.shape[0]}, {"cell": grid.shape[1]}
-    found = {
-        "lat": Variable(cells, grid.cells.lat, _position("latitude", "degrees_north")),
-        "lon": Variable(cells, grid.cells.lon, _position("longitude", "degrees_east")),
-        "area": Variable(cells, grid.cells.area, {"long_name": "weight of a cell in a total"}),
+    return _cell_coordinates(inputs)
+
+
+def _image_dims(shape: tuple[int, ...]) -> _Dims:
+    usual = ("z", "y", "x")
+    if len(shape) <= len(usual):
+        return dict(zip(usual[-len(shape) :], shape, strict=True))
+    return {f"axis_{axis}": length for axis, length in enumerate(shape)}
+
+
+def _cell_coordinates(inputs: Inputs) -> tuple[_Dims, _Variables]:
+    """For a list of cells. A single time step gets no dimension."""
+    grid = inputs.grid
+    assert grid.cells is not None
+    steps, cells = grid.shape
+    cell_dims = {"cell": cells}
+    area_attrs = {"long_name": "weight of a cell in a total"}
+    coordinates = {
+        "lat": ResultVariable(cell_dims, grid.cells.lat, _LATITUDE),
+        "lon": ResultVariable(cell_dims, grid.cells.lon, _LONGITUDE),
+        "area": ResultVariable(cell_dims, grid.cells.area, area_attrs),
     }
-    if grid.shape[0] == 1:
-        return cells, found
-    if grid.dates is None:
-        hours = inputs.job["grid.step_hours"]
-        attrs = {"long_name": "start of the step", "units": "h"} if hours else {"long_name": "step"}
-        found["time"] = Variable(steps, np.arange(grid.shape[0]) * (hours or 1.0), attrs)
+    if steps == 1:
+        return cell_dims, coordinates
+
+    time_dims = {"time": steps}
+    step_hours = inputs.job["grid.step_hours"]
+    if grid.dates is not None:
+        time = _dates(time_dims, grid.dates, "time of the step", "hours")
+    elif step_hours:
+        attrs = {"long_name": "start of the step", "units": "h"}
+        time = ResultVariable(time_dims, np.arange(steps) * step_hours, attrs)
     else:
-        found["time"] = _dated(steps, grid.dates, "time of the step", "hours")
-    return steps | cells, found
+        time = ResultVariable(time_dims, np.arange(steps, dtype=float), {"long_name": "step"})
+    return time_dims | cell_dims, coordinates | {"time": time}
 
 
-def _of_lattice(inputs: Inputs, lattice: Lattice) -> tuple[dict[str, int], _Variables]:
-    spans, regions = inputs.grid.spans, inputs.regions
-    assert spans is not None and regions is not None
-    steps, plane = {"time": len(spans)}, dict(zip(("lat", "lon"), lattice.shape, strict=True))
-    found = {"time": _dated(steps, spans[:, 0], "start of the step")}
-    edges = {"time": np.round(3600 * (spans - spans.min()))}
-    for name, axis, attrs in (
-        ("lat", lattice.lat, _position("latitude", "degrees_north")),
-        ("lon", lattice.lon, _position("longitude", "degrees_east")),
-    ):
-        found[name], edges[name] = Variable({name: len(axis)}, axis.centres, attrs), axis.edges
-    for name, values in edges.items():
-        found[name].attrs["bounds"] = f"{name}_bounds"
-        found[f"{name}_bounds"] = Variable({name: len(values), "ends": 2}, values)
-    attrs = {"standard_name": "cell_area", "long_name": "area of the cell", "units": "m2"}
-    found["area"] = Variable(plane, lattice.areas, attrs)
-    if len(regions.names) > 1:
-        mine = regions.chief()[: inputs.plan.unknowns.local_shape[1]]
-        codes = inputs.team.fold([mine], list.__add__)
-        names = [re.sub(r"[^-\w.+@]+", "_", name, flags=re.ASCII) for name in regions.names[:-1]]
-        flags = {
-            "flag_values": np.arange(-1, len(names)),
-            "flag_meanings": " ".join(["none", *names]),
-        }
-        attrs = {"long_name": "region that holds most of the cell", **flags}
-        found["region"] = Variable(plane, np.concatenate(codes).reshape(lattice.shape), attrs)
-    return steps | plane, found
+def _lattice_coordinates(inputs: Inputs, lattice: Lattice) -> tuple[_Dims, _Variables]:
+    """For a grid of latitudes by longitudes. Each axis has CF bounds."""
+    spans = inputs.grid.spans
+    assert spans is not None and inputs.regions is not None
+    time_dims = {"time": len(spans)}
+    plane = {"lat": len(lattice.lat), "lon": len(lattice.lon)}
+    coordinates = {
+        "time": _dates(time_dims, spans[:, 0], "start of the step"),
+        "lat": ResultVariable({"lat": plane["lat"]}, lattice.lat.centres, dict(_LATITUDE)),
+        "lon": ResultVariable({"lon": plane["lon"]}, lattice.lon.centres, dict(_LONGITUDE)),
+    }
+    bounds = {"time": _elapsed_seconds(spans), "lat": lattice.lat.edges, "lon": lattice.lon.edges}
+    for axis, ends in bounds.items():
+        coordinates[axis].attrs["bounds"] = f"{axis}_bounds"
+        coordinates[f"{axis}_bounds"] = ResultVariable({axis: len(ends), "ends": 2}, ends)
+
+    area_attrs = {"standard_name": "cell_area", "long_name": "area of the cell", "units": "m2"}
+    coordinates["area"] = ResultVariable(plane, lattice.areas, area_attrs)
+    if len(inputs.regions.names) > 1:
+        coordinates["region"] = _region_map(inputs, plane)
+    return time_dims | plane, coordinates
 
 
-def _of_sampling(inputs: Inputs, dims: dict[str, int]) -> _Variables:
-    sampling, found = inputs.observations.sampling, {}
+def _region_map(inputs: Inputs, plane: _Dims) -> ResultVariable:
+    """The region that holds most of each cell, as CF flags. Collective."""
+    regions = inputs.regions
+    assert regions is not None
+    local_cells = inputs.plan.unknowns.local_shape[1]
+    codes_by_rank = inputs.team.fold([regions.chief()[:local_cells]], operator.add)
+    codes = np.concatenate(codes_by_rank).reshape(tuple(plane.values()))
+    # CF allows few characters in a flag's meaning. The last region is the whole domain.
+    names = [re.sub(r"[^-\w.+@]+", "_", name, flags=re.ASCII) for name in regions.names[:-1]]
+    attrs = {
+        "long_name": "region that holds most of the cell",
+        "flag_values": np.arange(-1, len(names)),
+        "flag_meanings": " ".join(["none", *names]),
+    }
+    return ResultVariable(plane, codes, attrs)
+
+
+def _observation_coordinates(inputs: Inputs, dims: _Dims) -> _Variables:
+    sampling = inputs.observations.sampling
     listed = slice(None) if sampling.listed is None else sampling.listed
+    coordinates = {}
     if sampling.site is not None:
         names = np.array(sampling.sites, object)[sampling.site[listed]]
-        found["site"] = Variable(dims, names, {"long_name": "site"})
+        coordinates["site"] = ResultVariable(dims, names, {"long_name": "site"})
     if sampling.times is not None:
-        found["observation_time"] = _dated(dims, sampling.times[listed], "time of the observation")
-    return found
+        times = sampling.times[listed]
+        coordinates["observation_time"] = _dates(dims, times, "time of the observation")
+    return coordinates
 
 
-def _dated(
-    dims: dict[str, int], hours: np.ndarray, long_name: str, unit: str = "seconds"
-) -> Variable:
-    first = hours.min()
-    attrs = {"long_name": long_name, "units": f"{unit} since {shown(first)}"}
-    attrs.update(standard_name="time", calendar="standard")
-    return Variable(
-        dims, np.round(3600 * (hours - first)) / (3600 if unit == "hours" else 1), attrs
-    )
+def _dates(dims: _Dims, hours: np.ndarray, long_name: str, unit: str = "seconds") -> ResultVariable:
+    """A CF time variable that counts from the earliest of these hours since 1970."""
+    attrs = {
+        "long_name": long_name,
+        "units": f"{unit} since {shown(hours.min())}",
+        "standard_name": "time",
+        "calendar": "standard",
+    }
+    return ResultVariable(dims, _elapsed_seconds(hours) / _SECONDS_IN[unit], attrs)
 
 
-def _position(name: str, units: str) -> dict[str, Any]:
-    return {"standard_name": name, "long_name": f"{name} of the cell's centre", "units": units}
+def _elapsed_seconds(hours: np.ndarray) -> np.ndarray:
+    """Whole seconds since the earliest, so that a reader shows no rounding in the dates."""
+    return np.round(_SECONDS_IN["hours"] * (hours - hours.min()))

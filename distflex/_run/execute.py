@@ -19,8 +19,9 @@ from .._parallel.memory import available_per_rank
 from .._parallel.team import PATIENCE, Team
 from .._problem.inputs import Inputs, Survey, build
 from .._results.names import RESULT, RESULT_FORMAT, SUMMARY
-from .._results.outcome import Outcome, conclude, summarise
+from .._results.outcome import Outcome, conclude
 from .._results.screen import Screen, size_text
+from .._results.summary import summarise
 from .._solvers.loop import iterate, make_space
 from .._solvers.space import Space
 from .._solvers.state import Stop

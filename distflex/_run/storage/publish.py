@@ -10,7 +10,9 @@ from ..._parallel.layout import Field
 from ..._problem.inputs import Inputs
 from ..._results import names
 from ..._results.anomalies import COLUMNS
-from ..._results.outcome import HISTORY, Outcome, costs, listed_layout
+from ..._results.outcome import Outcome
+from ..._results.predictions import listed_layout
+from ..._results.summary import HISTORY, costs
 from ..._results.totals import MEAN_COLUMNS, TOTAL_COLUMNS
 from ..._results.variables import LONG_NAMES, OF_DATA, variables
 from .directory import RunDirectory

@@ -14,7 +14,7 @@ from ..._files.boxes import extent, tiles, whole
 from ..._parallel.layout import PIECE, Field, Layout
 from ..._parallel.team import Team
 from ..._results.names import RESULT_FORMAT
-from ..._results.variables import Variable
+from ..._results.variables import ResultVariable
 from ..._version import VERSION
 from .files import replacing
 
@@ -23,7 +23,7 @@ _KINDS = {"i": np.int32, "O": h5py.string_dtype()}
 
 
 def write_result(
-    path: Path, team: Team, variables: Mapping[str, Variable], attrs: Mapping[str, Any]
+    path: Path, team: Team, variables: Mapping[str, ResultVariable], attrs: Mapping[str, Any]
 ) -> None:
     with team.together(), ExitStack() as files:
         targets: dict[str, Any] = {}
@@ -57,7 +57,7 @@ def read_field(stored: Any, layout: Layout) -> np.ndarray:
 
 
 def _define(
-    file: Any, variables: Mapping[str, Variable], attrs: Mapping[str, Any]
+    file: Any, variables: Mapping[str, ResultVariable], attrs: Mapping[str, Any]
 ) -> dict[str, Any]:
     source = f"distflex {VERSION}"
     common = {"Conventions": "CF-1.8", "source": source, "history": f"written by {source}"}

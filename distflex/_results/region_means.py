@@ -1,0 +1,111 @@
+"""The mean of a field over a region and a period, with weights by area and by time."""
+
+import itertools
+
+import numpy as np
+
+from .._grid.periods import as_dates, calendar_edges, overlaps
+from .._problem.inputs import Inputs
+
+# The name of the period that is all the time, and of the sector that is the whole flux.
+ALL = "all"
+
+
+class RegionMeans:
+    """A *block* holds this rank's share of a field in each of its columns.
+
+    A share is seen as an array of steps × cells. Without a grid of cells it has one step, and each
+    unknown is a cell of area 1.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        assert inputs.regions is not None
+        layout = inputs.plan.unknowns
+        self._layout = layout
+        self._steps, self._cells = layout.local_shape if layout.axis else (1, layout.local_size)
+        # A row for each region, with the fraction of each cell that lies in it. Regions that
+        # change with time have a column for each step of each cell.
+        self._members = inputs.regions.members
+        self._regions_move = inputs.team.any(self._members.shape[1] != self._cells)
+        self._areas = np.ones((1, 1))  # a column
+        if inputs.grid.cells is not None:
+            self._areas = inputs.grid.cells.area[layout.start : layout.stop, None]
+
+        # For each period, the weight of each step in its mean.
+        self.periods = _step_weights(inputs, self._steps)
+        # For each period, each region's area.
+        self.region_areas = {}
+        ones = np.ones((layout.local_size, 1))
+        for period in self.periods:
+            self.region_areas[period] = inputs.team.sum(self._local_sums(ones, period))[:, 0]
+
+    def local_means(self, block: np.ndarray, period: str = ALL) -> np.ndarray:
+        """This rank's part of the means, with a row for each region and a column for each field.
+        Their sum over the ranks is the means. An empty region's mean is 0."""
+        areas = self.region_areas[period]
+        return self._local_sums(block, period) / np.where(areas > 0, areas, 1)[:, None]
+
+    def weights(self, regions: list[int], periods: list[str]) -> np.ndarray:
+        """A block whose column j is the h for which hᵀx is the mean over regions[j] and
+        periods[j]."""
+        count = len(regions)
+        areas = np.array([self.region_areas[p][r] for r, p in zip(regions, periods, strict=True)])
+        fractions = self._members[regions].T.toarray(order="C")
+        fractions /= np.where(areas > 0, areas, np.inf)
+        member_steps = self._steps if self._regions_move else 1
+        in_space = fractions.reshape(member_steps, self._cells, count) * self._areas
+        in_time = np.column_stack([self.periods[period] for period in periods])
+        return (in_space * in_time[:, None]).reshape(-1, count)
+
+    def checksum(self) -> int:
+        """A hash of where the regions lie, which is the same on any rank count. Collective."""
+        numbers = np.arange(1.0, self._members.shape[0] + 1)
+        labels = numbers @ self._members
+        if not self._regions_move:
+            labels = np.tile(labels, self._steps)
+        return self._layout.checksum(labels)
+
+    def has_shared_step(self) -> bool:
+        """Whether some time step runs through more than one period."""
+        periods_of_step = np.zeros(self._steps)
+        for period, weights in self.periods.items():
+            if period != ALL:
+                periods_of_step += weights > 0
+        return bool(np.any(periods_of_step > 1))
+
+    def _local_sums(self, block: np.ndarray, period: str) -> np.ndarray:
+        """Over this rank's cells in each region, the sum of area times the period's mean."""
+        fields = block.reshape(self._steps, self._cells, block.shape[1])
+        step_weights = self.periods[period]
+        if self._regions_move:
+            weighted = fields * self._areas * step_weights[:, None, None]
+            return np.asarray(self._members @ weighted.reshape(block.shape))
+        time_means = np.tensordot(step_weights, fields, 1)
+        return np.asarray(self._members @ (time_means * self._areas))
+
+
+def _step_weights(inputs: Inputs, steps: int) -> dict[str, np.ndarray]:
+    """For ALL and for each period of output.period, each step's share of the period's hours."""
+    spans = inputs.grid.spans
+    if spans is None:
+        return {ALL: np.full(steps, 1 / steps)}
+    weights = {}
+    for name, (start, end) in _periods(spans, inputs.job["output.period"]).items():
+        hours = overlaps(spans, start, end)
+        if hours.any():
+            weights[name] = hours / hours.sum()
+    return weights
+
+
+def _periods(spans: np.ndarray, unit: str | None) -> dict[str, tuple[float, float]]:
+    """The start and end of each period, given those of each step. A period is named by its start,
+    as in "2021-07" for a month."""
+    periods = {ALL: (spans.min(), spans.max())}
+    if unit == "step":
+        for start, end in spans:
+            periods[str(as_dates(start, "m"))] = (start, end)
+    elif unit is not None:
+        numpy_unit = unit[0].upper()  # NumPy calls a day, a month and a year "D", "M" and "Y".
+        for start, end in itertools.pairwise(calendar_edges(spans.min(), spans.max(), unit)):
+            periods[str(as_dates(start, numpy_unit))] = (start, end)
+    return periods
