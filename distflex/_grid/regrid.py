@@ -10,13 +10,18 @@ from scipy import sparse
 
 from .._errors import InputError
 from .._files import Source, open_value
+from .._notes import WarningNote
 from .calendars import is_dated
 from .dates import dates_along, decode_dates, shown
+from .gases import weighed_units
 from .lattice import Axis, Lattice
 from .missing import marks_in
-from .periods import SLACK, Coverage, calendar_edges
+from .periods import SLACK, Coverage, calendar_edges, overlaps
 from .positions import position_axes
 from .units import is_monthly
+
+# Footprints reach a little way back before a prior begins. More than this share is a mistake.
+_MOST_UNCOVERED = 0.1
 
 
 @dataclass(frozen=True)
@@ -110,7 +115,8 @@ class MapFile:
             if axis is not None and "units" in attrs and (raw := source.bounds(axis)) is not None:
                 calendar = attrs.get("calendar", "standard")
                 bounds = decode_dates(raw.ravel(), attrs["units"], calendar).reshape(-1, 2)
-            return cls(spec, source.units, regridder, axis, stamps, bounds)
+            units = weighed_units(source.units, source.attrs)
+            return cls(spec, units, regridder, axis, stamps, bounds)
 
     def month_factor(self, place: int) -> float:
         """A flux "per month" is for its own month, which is longer or shorter than the mean."""
@@ -186,7 +192,17 @@ def span_note(coverage: Coverage, name: str, start: float, end: float) -> list[s
     """A note if some of the span lies outside all the fields."""
     if coverage.covers(start, end):
         return []
-    return [
-        f"{name} is {coverage}, which does not cover "
-        f"{shown(start)[:16]} to {shown(end)[:16]}. The nearest field in time was used."
-    ]
+    text = f"{name} is {coverage}, which does not cover {shown(start)[:16]} to {shown(end)[:16]}."
+    borrowed = coverage.hours_from_other_years(start, end)
+    if borrowed:
+        text += " The same dates of the nearest year were used."
+    uncovered = end - start - borrowed - overlaps(coverage.spans, start, end).sum()
+    if uncovered < 1 / 60:
+        return [text]
+    if coverage.is_subdaily and uncovered > _MOST_UNCOVERED * (end - start):
+        text += (
+            f" One field, which is for one time of day, stands in for {uncovered:,.0f} h. Extend "
+            "the file, or narrow data.start and data.end."
+        )
+        return [WarningNote(text)]
+    return [f"{text} The nearest field in time was used{' for the rest' if borrowed else ''}."]

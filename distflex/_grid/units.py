@@ -2,22 +2,55 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from functools import cache
+from pathlib import Path
 from typing import Any
 
+from .._notes import WarningNote
+
+
+def _word(pattern: str) -> str:
+    """A pattern that matches only between characters that are not letters."""
+    return rf"(?<![^\W\d])(?:{pattern})(?![^\W\d])"
+
+
+# Each pattern is replaced in turn, to give text that UDUNITS reads as its writer meant it.
 _SPELLINGS = (
-    (r"(?i)\b(ppm|ppb|ppt)v?\b", lambda found: found[1].lower()),
-    # UDUNITS' own year is the tropical one, and its "a" is an area.
-    (r"(?<![^\W\d])(years?|yr|y|a)(?![^\W\d])", "Julian_year"),
     (r"−", "-"),
     (r"·", " "),
     (r"\^?\{(-?\d)\}", r"\1"),
+    (r"(?i)\b(ppm|ppb|ppt)v?\b", lambda found: found[1].lower()),
+    # UDUNITS' own year is the tropical one, and its "a" is an area.
+    (_word("years?|yrs?|y|a"), "Julian_year"),
+    (_word("hrs"), "hour"),
+    # "molec" must be spelled out before it can be mistaken for moles of carbon.
+    (r"(?<![^\W\d])(?:[Mm]olec(?:ules?|s)?|atoms?)\.?", "molecule "),
+    # Inventories leave out the space before the area, as in "kgm-2s-1" and "gCm-2d-1".
+    (r"(?<=[A-Z0-9gl])(?=[ck]?m\^?-2)", " "),
+    # In "kg/m2 s", the time divides too.
+    (r"/ ?([ck]?m\^?2) ?[ .*-]? ?(s|h|hr|hour|d|day|Julian_year)$", r"/\1/\2"),
+    # To UDUNITS a ton is the US short ton, "kt" a knot, "mt" a kilogram and "gr" a grain.
+    (r"(?i)\b(short|long)[ _]tons?\b", lambda found: f"{found[1].lower()}_ton"),
+    (r"(?i)\bmetric[ _]ton(ne)?s?\b", "tonne"),
+    (_word("[Tt]ons?|mt|MT|mtons?"), "tonne"),
+    (_word("[kK][tT]|[kK]tons?|kilotons?"), "kilotonne"),
+    (_word("Mtons?|megatons?|MMT"), "megatonne"),
+    (_word("GT|Gtons?|gigatons?"), "gigatonne"),
+    (_word("gr"), "gram"),
 )
+
+# Words with two usual meanings: the one that is taken, and the other with a spelling of it.
+_AMBIGUOUS = (
+    (_word("[Tt]ons?"), "a metric tonne", "a US short ton", "short_ton"),
+    (_word("mt|MT|mtons?"), "a metric tonne", "a million tonnes", "Mt"),
+)
+_QUALIFIED_TON = re.compile(r"(?i)(metric|short|long)[ _]ton")
 
 
 def factor(units: str, wanted: str) -> float | None:
     """What a value in `units` is multiplied by to be in `wanted`; None if it cannot be."""
-    return product_factor(units, "1", wanted) if units and wanted else None
+    return product_factor(units, "1", wanted)
 
 
 def product_factor(first: str, second: str, wanted: str) -> float | None:
@@ -38,16 +71,46 @@ def is_known(units: str) -> bool:
     return _parsed(units) is not None
 
 
+def respelled(units: str) -> str:
+    """The same units in UDUNITS' spelling. The name of a substance is left in place."""
+    text = unicodedata.normalize("NFKC", units).strip()
+    for pattern, spelling in _SPELLINGS:
+        text = re.sub(pattern, spelling, text)
+    return re.sub(r" +(?=[ /)]|$)", "", text)
+
+
+def unit_warnings(units: str | None, attrs: Mapping[str, Any], path: str) -> list[str]:
+    """Warnings on a flux whose units or sign can be read in two ways. `attrs` are the attributes
+    of its variable."""
+    warnings: list[str] = []
+    table = f'[files."{Path(path).name}"]'
+    for pattern, taken, other, spelling in _AMBIGUOUS:
+        word = re.search(pattern, units or "")
+        if units and word and not _QUALIFIED_TON.search(units):
+            text = (
+                f'{path} is in "{units}", where "{word[0]}" was taken for {taken}, but may mean '
+                f'{other} ("{spelling}"). Say which: '
+                f'{table} units = "{re.sub(pattern, "tonne", units)}"'
+            )
+            warnings.append(WarningNote(text))
+    standard_name = str(attrs.get("standard_name", ""))
+    is_downward = "downward_m" in standard_name or str(attrs.get("positive")).lower() == "down"
+    if is_downward:
+        text = (
+            f"{path} counts a flux into the surface as positive, but it was read as an emission. "
+            f"To turn its sign: {table} scale = -1"
+        )
+        warnings.append(WarningNote(text))
+    return warnings
+
+
 @cache
 def _parsed(units: str) -> Any:
     import cf_units  # It is slow to import, and many jobs state no units.
 
-    text = unicodedata.normalize("NFKC", units).strip()
-    for pattern, spelling in _SPELLINGS:
-        text = re.sub(pattern, spelling, text)
     try:
         with cf_units.suppress_errors():
-            unit = cf_units.Unit(text)
+            unit = cf_units.Unit(respelled(units))
             if unit.is_unknown() or unit.is_no_unit() or unit.is_time_reference():
                 return None
             unit / cf_units.Unit("m")  # Logarithmic units fail here.

@@ -1,20 +1,22 @@
 """Arrays of unknowns that may have units, dates, or a grid of their own: the prior and the like."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
-from .._files import expand, open_value
+from .._files import expand, open_value, split_spec
+from .._grid.gases import Gas, weighed_units
 from .._grid.grid import Grid
 from .._grid.lattice import Lattice
 from .._grid.missing import marks_in
 from .._grid.regrid import MapFile, Maps, span_note
-from .._grid.units import factor, is_monthly
+from .._grid.units import factor, is_monthly, unit_warnings
 from .._job.job import Job
 from .._parallel.layout import Layout
 from .._parallel.team import Team
-from .atmosphere.gases import Gas
+from .atmosphere.netcdf import is_netcdf
 from .fields import Share, read_share
 
 
@@ -36,7 +38,7 @@ def stated_units(job: Job, team: Team) -> str | None:
             if isinstance(value, str) or hasattr(value, "coords"):
                 with open_value(_files(value)[0], key) as source:
                     if source.units:
-                        return source.units
+                        return weighed_units(source.units, source.attrs)
         return None
 
     return team.first(first)
@@ -114,6 +116,7 @@ class FluxReader:
             self._layout.team.first(lambda: _only_file(value)) if isinstance(value, str) else value
         )
         share = read_share(value, key, self._layout, self._grid)
+        share.units = weighed_units(share.units, self._check_meaning(value, share.units))
         absent = np.isnan(share.values)
         if gaps == 0 and self._gas.is_flux(share.units):
             absent = absent | marks_in(share.values)[0]
@@ -129,6 +132,7 @@ class FluxReader:
         """Each step gets the time-weighted mean of the maps, and each file is read by one rank."""
         layout, team, spans = self._layout, self._layout.team, self._grid.spans
         assert self._grid.on_lattice is not None
+        self._check_meaning(maps.files[0].spec, maps.files[0].units)
         weights = np.ones((1, 1))
         if spans is not None:
             self._notes += span_note(maps.coverage, maps.name, spans.min(), spans.max())
@@ -157,6 +161,21 @@ class FluxReader:
             + f", regridded from {first.regridder.theirs}" * (not first.regridder.is_same)
         )
         return Share(values, layout, maps.name, first.units, cells=self._grid.cells)
+
+    def _check_meaning(self, value: Any, units: str | None) -> dict[str, Any]:
+        """Warn of a file's doubtful units or sign. Returns the array's attributes. Collective."""
+        if not isinstance(value, str):
+            return dict(getattr(value, "attrs", {}))
+
+        def attributes() -> dict[str, Any]:
+            if not is_netcdf(value):
+                return {}
+            with open_value(value, "") as source:
+                return source.attrs
+
+        attrs = self._layout.team.first(attributes) if units else {}
+        self._notes += unit_warnings(units, attrs, str(split_spec(value, Path())[0]))
+        return attrs
 
     def _count(self, found: np.ndarray, share: Share) -> int:
         return int(found.sum() if share.is_uniform else self._layout.team.sum([found.sum()])[0])

@@ -10,10 +10,10 @@ from .._grid.units import factor, product_factor
 from .._job.job import Job
 from .._operators.model import Model, ModelPlan
 from .._parallel.team import Team
-from .atmosphere.gases import Gas
 from .atmosphere.masks import Mask
 from .fields import Share
 from .fluxes import in_units, stated_units
+from .gas import gas_of
 from .models import plan_model
 from .observations import Observations, read_observations
 from .regions import find_mask
@@ -73,7 +73,7 @@ def _converted(
     notes: list[str],
 ) -> Observations:
     """The data with the factor between their units and the model's, if all units are stated."""
-    gas, own = Gas.of(job), data.values.units
+    gas, own = gas_of(job), data.values.units
     for part in ("background", "sigma"):
         share = getattr(data, part)
         if share is not None and (scale := factor(share.units or "", own or "")):

@@ -2,14 +2,17 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from .._errors import InputError
 from .._grid.dates import shown
+from .._grid.gases import Gas, flux_units_in
 from .._grid.grid import Cells, Grid
 from .._grid.regrid import span_note
 from .._job.job import Job
+from .._notes import WarningNote
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
 from .._operators.model import ModelPlan
@@ -18,22 +21,25 @@ from .._parallel.memory import check_size
 from .._parallel.team import Team
 from .atmosphere.boundary import Boundary
 from .atmosphere.footprints import FootprintFile, common_lattice
-from .atmosphere.gases import Gas, flux_units_in
 from .atmosphere.netcdf import files_of
 from .atmosphere.network import Network, list_footprints, read_network, step_edges, survey_files
 from .atmosphere.records import read_record
-from .atmosphere.transport import Transport
+from .atmosphere.transport import Seen, Transport
 from .fields import Share
 from .fluxes import open_maps, sectors_of, stated_units, unstated
+from .gas import gas_of
 from .observations import Observations, with_errors
 from .origin import Origin
 from .regions import find_mask
 from .sampling import Sampling
 
+# NAME rounds each slice of a footprint to five decimals, which loses a few percent of its sum.
+_SLICES_TOLERANCE = 0.1
+
 
 def from_sites(job: Job, team: Team, pause: Callable[[], None], notes: list[str]) -> Origin:
     """Everything that can be checked is checked before the footprints' values are read."""
-    gas, (specs, owners) = Gas.of(job), list_footprints(job, team)
+    gas, (specs, owners) = gas_of(job), list_footprints(job, team)
     files = survey_files(specs, team, pause, resolved=False)
     lattice, units = common_lattice(files), stated_units(job, team)
     if units is None:
@@ -51,7 +57,7 @@ def from_sites(job: Job, team: Team, pause: Callable[[], None], notes: list[str]
         if summed := [file.path for file in files if file.lags is None]:
             notes.append(
                 f"The prior changes within a day, but {summed[0]} is summed over time and has no "
-                "fp_HiTRes. It sees only each step's mean, so a daily cycle may bias the answer."
+                "fp_HiTRes. It sees only a mean of it, so a daily cycle may bias the answer."
             )
     sensitivities = np.array([gas.sensitivity(f.units, f"{f.path}:{f.variable}") for f in files])
     network = read_network(job, team, gas, files, owners, pause, notes)
@@ -68,9 +74,9 @@ def from_sites(job: Job, team: Team, pause: Callable[[], None], notes: list[str]
     plan = _plan(team, files, network, transport, grid, pause)
     fraction = gas.fraction(network.units, "")
     gain = sensitivities[network.file] * flux / fraction
-    parts = ("present", "gaps", "detail", "inflow", "leaving")
-    seen = team.sums(**{part: getattr(transport, part) for part in parts})
-    background = background + gain * seen["detail"] + seen["inflow"] / fraction
+    seen = Seen(**team.sums(**vars(transport.seen)))
+    background = background + gain * seen.detail + seen.inflow / fraction
+    notes += _incomplete_slices(network, files, seen)
     data = _observations(job, plan.data, network, files, seen, background, gain, notes)
     account = [
         f"grid: {lattice}; {shape[0]:,} step{'s' * (shape[0] > 1)} from {shown(edges[0])[:16]} to "
@@ -152,28 +158,44 @@ def _open_boundary(
     return boundary, [f"{line} {boundary.coverage}"]
 
 
+def _incomplete_slices(network: Network, files: Sequence[FootprintFile], seen: Seen) -> list[str]:
+    """A warning if resolved footprints do not add up to the summed ones in their files."""
+    compared = np.flatnonzero((seen.stated_sum > 0) & (seen.present > 0))
+    ratios = seen.slices_sum[compared] / seen.stated_sum[compared]
+    if not len(ratios) or abs(np.median(ratios) - 1) < _SLICES_TOLERANCE:
+        return []
+    file = files[network.file[compared[np.argmax(np.abs(ratios - 1))]]]
+    assert file.total is not None
+    text = (
+        f"{file.path}: the slices of {file.variable} add up to {np.median(ratios):.0%} of "
+        f"{file.total.variable}, so the influence of older fluxes may be missing. To use the "
+        f'summed footprint, name it, as in "{Path(file.path).name}:{file.total.variable}".'
+    )
+    return [WarningNote(text)]
+
+
 def _observations(
     job: Job,
     layout: Layout,
     network: Network,
     files: Sequence[FootprintFile],
-    seen: dict[str, np.ndarray],
+    seen: Seen,
     background: np.ndarray,
     gain: np.ndarray,
     notes: list[str],
 ) -> Observations:
     """A footprint that is all NaN shows only once it is read, so it stays as a missing row."""
-    empty, names = seen["present"] == 0, tuple(site.name for site in network.sites)
+    empty, names = seen.present == 0, tuple(site.name for site in network.sites)
     for number, site in enumerate(network.sites):
         site.dropped["all NaN"] = int(np.sum(empty & (network.site == number)))
     # STILT leaves its fill value where no particle went.
-    gappy = [files[n] for n in network.file[~empty & (seen["gaps"] > 0)]]
-    if gappy := [file for file in gappy if file.axes[0] is not None]:
+    gappy = [files[n] for n in network.file[~empty & (seen.gaps > 0)]]
+    if gappy := [file for file in gappy if file.axes.receptor is not None]:
         notes.append(
             f"{len(gappy)} footprints are partly NaN or missing, taken as 0: {gappy[0].path}."
         )
     has_edges = job["background.boundary"] is not None or "edge" in job.get("background.per", ())
-    left = seen["leaving"].sum(axis=1)
+    left = seen.left
     if has_edges and np.isnan(left[~empty]).any():
         path = files[network.file[np.argmax(np.isnan(left) & ~empty)]].path
         raise InputError(f"{path} has NaN among its particle locations. Write 0 for none.")
@@ -188,7 +210,7 @@ def _observations(
         network.site,
         names,
         held_out=tuple(name for name in names if job[f"sites.{name}.holdout"]),
-        leaving=np.nan_to_num(seen["leaving"]),
+        leaving=np.nan_to_num(seen.by_edge),
         listed=~empty if 0 < empty.sum() < len(empty) else None,
         dropped={site.name: +Counter(site.dropped) for site in network.sites},
     )

@@ -14,9 +14,9 @@ from .._operators.covariance import Covariance, Spatial
 from .._operators.space_factor import SpaceFactor, space_bytes
 from .._operators.zonal import ZonalFactor, zonal_bytes
 from .._parallel.layout import Layout
-from .atmosphere.gases import Gas
 from .fields import Share
 from .fluxes import FluxReader, sectors_of, unstated
+from .gas import gas_of
 from .kernels import kernel_identity, read_kernel, step_hours
 
 # Transforming one cell of a lattice takes about as long as reading this much of a stored matrix.
@@ -33,7 +33,7 @@ class SmoothPrior:
         self.space, self.time = (read_kernel(job, grid, f"smooth.{k}") for k in ("space", "time"))
         self._relative = job["smooth.relative_sigma"]
         self._spatial: tuple[Kernel, Spatial] | None = None
-        reader = FluxReader(layout, grid, Gas.of(job), units, notes)
+        reader = FluxReader(layout, grid, gas_of(job), units, notes)
         # An inventory has gaps over the sea, but a gap in any other kind of prior is a mistake.
         gaps = None if grid.cells is None else 0.0
         parts = {key: reader.read(v, key, gaps).finite() for key, v in sectors_of(job).items()}

@@ -1,5 +1,6 @@
 """What the netCDF files of footprints, observations, boundaries and masks have in common."""
 
+import mmap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,11 +42,9 @@ def is_netcdf(spec: str) -> bool:
 @contextmanager
 def opened(spec: str) -> Iterator[tuple[Any, str | None]]:
     """A file's dataset, and the NAME of "FILE:NAME"."""
-    import netCDF4  # It is slow to import, and most jobs do not need it.
-
     path, name = split_spec(spec, Path())
     try:
-        with netCDF4.Dataset(path) as file:
+        with _dataset(path) as file:
             if file.data_model.startswith("NETCDF3"):
                 _require_whole(path, file)
             if name is not None and name not in file.variables:
@@ -56,6 +55,21 @@ def opened(spec: str) -> Iterator[tuple[Any, str | None]]:
             f"{path} cannot be read as netCDF ({getattr(error, 'strerror', None) or error}). It "
             "may be cut short or damaged: copy it again."
         ) from None
+
+
+def _dataset(path: Path) -> Any:
+    import netCDF4  # It is slow to import, and most jobs do not need it.
+
+    try:
+        return netCDF4.Dataset(path)
+    except OSError:
+        # HDF5 wants a lock on the file, which parallel file systems often cannot give. It wants
+        # none on a file that is mapped into memory.
+        if not path.stat().st_size:
+            raise
+        with path.open("rb") as raw:
+            mapped = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
+        return netCDF4.Dataset(path, memory=mapped)
 
 
 def _require_whole(path: Path, file: Any) -> None:

@@ -7,11 +7,11 @@ from typing import TypeVar
 import numpy as np
 
 from ..._grid.dates import shown
+from ..._grid.gases import Gas
 from ..._grid.periods import as_hours, calendar_edges
 from ..._job.job import Job
 from ..._parallel.team import Team
 from .footprints import FootprintFile, sharing_axes, survey_footprints
-from .gases import Gas
 from .netcdf import files_of
 from .sites import Site, read_site
 

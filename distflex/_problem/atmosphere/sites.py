@@ -9,10 +9,10 @@ from scipy.spatial import KDTree
 
 from ..._errors import InputError
 from ..._grid.dates import shown
+from ..._grid.gases import Gas
 from ..._grid.periods import SLACK
 from ..._job.job import Job
 from .footprints import FootprintFile
-from .gases import Gas
 from .netcdf import files_of
 from .records import Record, read_record
 

@@ -4,7 +4,7 @@ way what else depends on them."""
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,65 +12,88 @@ import numpy as np
 from ..._errors import InputError
 from ..._grid.lattice import Lattice
 from ..._grid.missing import marks_in
-from ..._grid.periods import holding
+from ..._grid.periods import Coverage, calendar_edges, holding
 from ..._grid.regrid import Maps
 from ..._operators.matrix import Batch
 from . import netcdf
-from .boundary import Boundary, leaving_fractions
-from .footprints import FootprintFile, corner
+from .boundary import Boundary, Exits
+from .footprints import Axes, Companion, FootprintFile, corner
 
 # A file is read in slabs of about so many values, and its entries are handed on in pieces.
-_SLAB, _PIECE = 2**23, 2**19
+_SLAB = 2**23
+_PIECE = 2**19
+
+
+@dataclass
+class Seen:
+    """What the pass finds, for each observation. A rank fills the entries of the files that it
+    reads and leaves the others zero, so the sum over the ranks is complete."""
+
+    present: np.ndarray  # how many of the footprint's values are numbers
+    gaps: np.ndarray  # and how many are NaN
+    # What the footprint sees of the prior, less what it would see of the steps' means, in the
+    # footprint's units times the prior's.
+    detail: np.ndarray
+    inflow: np.ndarray  # from the boundary, in mol/mol
+    left: np.ndarray  # the fraction of the particles that leave the domain
+    by_edge: np.ndarray  # what arrives of a mole fraction of 1 on each edge
+    # The sum of a resolved footprint's slices, and that of the summed footprint beside it.
+    slices_sum: np.ndarray
+    stated_sum: np.ndarray
+
+    @classmethod
+    def nothing(cls, count: int) -> "Seen":
+        arrays = {part.name: np.zeros(count) for part in fields(cls)}
+        return cls(**arrays | {"by_edge": np.zeros((count, 4))})
 
 
 @dataclass
 class Transport:
-    """The arrays have an entry for each observation. A rank fills those of the files that it
-    reads, and leaves the others zero."""
-
     lattice: Lattice
     edges: np.ndarray  # of the time steps
     windows: np.ndarray  # each observation's start and end
     prior: Sequence[Maps]  # the sectors that vary in time
     boundary: Boundary | None
-    by_edge: bool  # whether `leaving` is wanted even without a boundary
-    # How many values are numbers, and how many are NaN.
-    present: np.ndarray = field(init=False)
-    gaps: np.ndarray = field(init=False)
-    # What a resolved footprint sees of the prior, less what it would see of the steps' means, in
-    # the footprint's units times the prior's.
-    detail: np.ndarray = field(init=False)
-    inflow: np.ndarray = field(init=False)  # mol/mol
-    leaving: np.ndarray = field(init=False)  # the fraction of particles, for each edge
+    by_edge: bool  # whether the particles' exits are wanted even without a boundary
 
     def __post_init__(self) -> None:
-        self.present, self.gaps, self.detail, self.inflow = np.zeros((4, len(self.windows)))
-        self.leaving = np.zeros((len(self.windows), 4))
+        self.seen = Seen.nothing(len(self.windows))
         self._held: dict[tuple[Any, ...], np.ndarray] = {}
 
     def entries(self, file: FootprintFile, places: np.ndarray, rows: np.ndarray) -> Iterator[Batch]:
         """Receptor places[i] of the file is observation rows[i]. The places ascend."""
         found = corner(file, self.lattice)
         assert found is not None
-        lines, columns = (a[:: -1 if f else 1] for a, f in zip(found, file.flipped, strict=True))
+        lines = found[0][::-1] if file.flipped[0] else found[0]
+        columns = found[1][::-1] if file.flipped[1] else found[1]
+        flux_times = file.flux_times
         with netcdf.opened(file.path) as (dataset, _):
             if self.boundary is not None or self.by_edge:
-                self.leaving[rows] = leaving_fractions(dataset, places)
-            if self.boundary is not None:
-                self.inflow[rows] = self.boundary.inflow(dataset, places, self.windows[rows])
-            variable, flux_times = dataset.variables[file.variable], file.flux_times
-            for receptors, band in _slabs(variable, file.axes):
+                self._add_exits(Exits(dataset, places, file.lifetime), rows)
+            for receptors, band in _slabs(dataset.variables[file.variable], file.axes):
                 inside = np.flatnonzero((places >= receptors.start) & (places < receptors.stop))
                 if not len(inside):
                     continue
-                first = int(places[inside[0]])
-                slab = _read(variable, file.axes, slice(first, places[inside[-1]] + 1), band)
+                wanted = slice(int(places[inside[0]]), int(places[inside[-1]]) + 1)
+                slab = _read_slices(dataset, file, wanted, band)
                 cells = (lines[band, None] * len(self.lattice.lon) + columns).ravel()
+                if file.total is not None:
+                    stated = _read_companion(dataset, file.total, wanted, band)
+                    sums = np.nansum(stated, axis=(1, 2, 3), dtype=float)
+                    self.seen.stated_sum[rows[inside]] += sums[places[inside] - wanted.start]
                 for place, row in zip(places[inside], map(int, rows[inside]), strict=True):
-                    slices = self._checked(slab[place - first], row, file.path)
-                    if file.lags is not None and self.prior:
+                    slices = self._checked(slab[place - wanted.start], row, file.path)
+                    if file.total is not None:
+                        self.seen.slices_sum[row] += slices.sum(dtype=float)
+                    if self.prior:
                         self._add_detail(file, slices, flux_times[place], row, cells)
                     yield from self._by_step(slices, flux_times[place], row, cells)
+
+    def _add_exits(self, exits: Exits, rows: np.ndarray) -> None:
+        self.seen.left[rows] = exits.total
+        self.seen.by_edge[rows] = exits.by_edge()
+        if self.boundary is not None:
+            self.seen.inflow[rows] = self.boundary.inflow(exits, self.windows[rows])
 
     def _checked(self, footprint: np.ndarray, row: int, path: str) -> np.ndarray:
         """A row for each slice of time, with 0 for NaN and for the usual missing codes."""
@@ -80,9 +103,10 @@ class Transport:
             if np.isinf(slices).any():
                 raise InputError(f"{path} holds infinity. Write 0 where a footprint sees nothing.")
             missing = np.isnan(slices) | marks_in(slices)[0]
-            gaps, slices = int(missing.sum()), np.where(missing, 0, slices)
-        self.present[row] += slices.size - gaps
-        self.gaps[row] += gaps
+            gaps = int(missing.sum())
+            slices = np.where(missing, 0, slices)
+        self.seen.present[row] += slices.size - gaps
+        self.seen.gaps[row] += gaps
         return slices
 
     def _by_step(
@@ -110,14 +134,20 @@ class Transport:
         band = (int(cells.min()) // width, int(cells.max()) // width + 1)
         within = cells - band[0] * width
         for at, step in enumerate(holding(self.edges, times)):
-            for number, maps in enumerate(self.prior if slices[at].any() else ()):
-                if file.has_remainder and at == len(slices) - 1:
+            if not slices[at].any():
+                continue
+            span = self.edges[step : step + 2]
+            for number, maps in enumerate(self.prior):
+                if file.lags is None:
+                    own = _summed_weights(maps.coverage, times[at], span)
+                elif file.has_remainder and at == len(slices) - 1:
                     own = maps.coverage.month_weights(self.windows[row, 0])
                 else:
                     own = maps.coverage.weights(times[at], times[at])
-                mean = maps.coverage.weights(*self.edges[step : step + 2])
-                change = self._prior(number, own, band) - self._prior(number, mean, band)
-                self.detail[row] += slices[at] @ change[within]
+                mean = maps.coverage.weights(*span)
+                if not np.array_equal(own, mean):
+                    change = self._prior(number, own, band) - self._prior(number, mean, band)
+                    self.seen.detail[row] += slices[at] @ change[within]
 
     def _prior(self, number: int, weights: np.ndarray, band: tuple[int, int]) -> np.ndarray:
         """Neighbouring receptors see the same fields, so those last used are kept."""
@@ -131,14 +161,23 @@ class Transport:
         return values
 
 
-def _slabs(variable: Any, axes: tuple[int | None, ...]) -> Iterator[tuple[slice, slice]]:
+def _summed_weights(coverage: Coverage, time: float, step: np.ndarray) -> np.ndarray:
+    """The weights of the prior's fields that a footprint sees if it is summed over time."""
+    if not coverage.is_subdaily:
+        return coverage.weights(time, time)
+    # It gathers the flux of many hours, so it sees a mean: that of its step, within its month.
+    month = calendar_edges(time, time, "month")
+    return coverage.weights(max(step[0], month[0]), min(step[1], month[1]))
+
+
+def _slabs(variable: Any, axes: Axes) -> Iterator[tuple[slice, slice]]:
     """Runs of receptors and of latitudes that follow the file's storage, so that no part of it is
     read or unpacked twice."""
-    along, _, lat, _ = axes
     chunks = variable.chunking()
     grain = chunks if isinstance(chunks, list) else [1] * variable.ndim
-    sizes, excess = list(variable.shape), math.prod(variable.shape) / _SLAB
-    for axis in sorted(a for a in (along, lat) if a is not None):
+    sizes = list(variable.shape)
+    excess = math.prod(variable.shape) / _SLAB
+    for axis in sorted(a for a in (axes.receptor, axes.lat) if a is not None):
         sizes[axis] = grain[axis] * max(1, int(variable.shape[axis] / max(excess, 1) / grain[axis]))
         excess *= sizes[axis] / variable.shape[axis]
 
@@ -146,15 +185,28 @@ def _slabs(variable: Any, axes: tuple[int | None, ...]) -> Iterator[tuple[slice,
         length, step = (1, 1) if axis is None else (variable.shape[axis], sizes[axis])
         return [slice(first, first + step) for first in range(0, length, step)]
 
-    return itertools.product(runs(along), runs(lat))
+    return itertools.product(runs(axes.receptor), runs(axes.lat))
 
 
-def _read(variable: Any, axes: tuple[int | None, ...], receptors: slice, band: slice) -> np.ndarray:
+def _read_slices(dataset: Any, file: FootprintFile, receptors: slice, band: slice) -> np.ndarray:
+    """With the remainder as the last slice, wherever the file keeps it."""
+    slab = _read(dataset.variables[file.variable], file.axes, receptors, band)
+    if file.remainder is None:
+        return slab
+    remainder = _read_companion(dataset, file.remainder, receptors, band)
+    return np.concatenate([slab, remainder], axis=1)
+
+
+def _read_companion(dataset: Any, other: Companion, receptors: slice, band: slice) -> np.ndarray:
+    return other.scale * _read(dataset.variables[other.variable], other.axes, receptors, band)
+
+
+def _read(variable: Any, axes: Axes, receptors: slice, band: slice) -> np.ndarray:
     """As (receptor, slice of time, lat, lon)."""
     box = [slice(None)] * variable.ndim
-    box[axes[2] or 0] = band
-    if axes[0] is not None:
-        box[axes[0]] = receptors
+    box[axes.lat] = band
+    if axes.receptor is not None:
+        box[axes.receptor] = receptors
     values = netcdf.numbers(variable, tuple(box))
     order = [axis for axis in axes if axis is not None]
     shape = [1 if axis is None else values.shape[axis] for axis in axes]

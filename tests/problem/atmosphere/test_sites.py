@@ -138,7 +138,7 @@ def test_doubts_get_notes(towers, run):
     assert_answer(result, t.posterior(towers.A[:24], towers.b[:24], towers.prior))
 
 
-def test_stilts_sum_over_time_sees_the_steps_mean_and_not_one_hour(towers, run):
+def test_stilts_sum_over_time_sees_the_mean_of_its_month_and_not_one_hour(towers, run):
     t.write_map(
         towers.folder / "prior.nc",
         np.arange(1.0, 97)[:, None, None] * towers.prior,
@@ -149,9 +149,11 @@ def test_stilts_sum_over_time_sees_the_steps_mean_and_not_one_hour(towers, run):
         name = f"{t.stamps([hour])[0]:%Y%m%d%H}_-1_51_10_foot.nc"
         t.write(towers.folder / name, **t.plane(), time=("time", [hour], t.SINCE), foot=foot)
     result, summary = run(t.write_job(towers.folder, t.site("A", "*_foot.nc")))
-    assert result.fitted_prior.values == pytest.approx(
-        1900 + towers.A[:24] @ result.prior.values.ravel()
-    )
+    # The field of hour h is (h + 1) times the map, and July begins at hour 48 of the one step.
+    june = np.arange(towers.hours[0], 48).mean() + 1
+    july = np.arange(48, towers.hours[-1] + 1).mean() + 1
+    seen = np.where(towers.hours < 48, june, july) * (towers.A[:24] @ towers.prior.ravel())
+    assert result.fitted_prior.values == pytest.approx(1900 + seen)
     assert noted(summary, "summed over time")
 
 
