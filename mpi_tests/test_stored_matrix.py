@@ -78,7 +78,8 @@ def _try_all():
             "error": team.peak(np.nan_to_num(np.concatenate(errors, axis=None), nan=1)),
             "calls": len(calls),
             "narrow": model.values.dtype == dtype or not kept.any(),
-            "checksum": plan.checksum == kernels.checksum(values[kept].astype("f8"), keys, 0, 0, 0),
+            "checksum": plan.checksum["checksum"]
+            == kernels.checksum(values[kept].astype("f8"), keys, 0, 0, 0),
         }
     return found
 

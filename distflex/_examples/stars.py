@@ -56,7 +56,7 @@ def build(psf: Callable[[float, float, float], np.ndarray], stage: Stage) -> Sce
         layout,
         layout,
         lambda: VaryingBlur(layout, [corner.build() for corner in corners]),
-        sum(corner.checksum or 0 for corner in corners) % 2**64,
+        corners[0].checksum,  # An example is identified by its options instead.
         stored_bytes=3 * 8 * layout.size,  # a product's temporaries, which shrink with the share
         work_bytes=sum(corner.work_bytes for corner in corners),
     )

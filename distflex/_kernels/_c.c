@@ -78,6 +78,20 @@ BIND(checksum)
         checksum(values.data, values.count, keys.data, first, width, stride));
 }
 
+BIND(fingerprint)
+{
+    Array values, keys;
+    long long first, stride;
+    Size width;
+    uint64_t totals[5] = {0};
+    PARSE("O&O&LnL", in, &values, longs, &keys, &first, &width, &stride);
+    if (values.count) {
+        REQUIRE(keys.data ? keys.count == values.count : width > 0 && values.count % width == 0);
+        fingerprint(values.data, values.count, keys.data, first, width, stride, totals);
+    }
+    return PyBytes_FromStringAndSize((const char *)totals, sizeof totals);
+}
+
 BIND(uniform)
 {
     Array keys, result;
@@ -124,7 +138,8 @@ BIND(bidiagonal_solve)
 static PyMethodDef functions[] = {
     ROW(sweep),          ROW(gram),         ROW(l1_weights),        ROW(replace),
     ROW(descent_column), ROW(descent_step), ROW(checksum),          ROW(uniform),
-    ROW(sparse_times_rows), ROW(project),   ROW(bidiagonal_solve),  {NULL},
+    ROW(sparse_times_rows), ROW(project),   ROW(bidiagonal_solve),  ROW(fingerprint),
+    {NULL},
 };
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_c", NULL, 0, functions};
 

@@ -179,6 +179,34 @@ WIDE static uint64_t checksum(const uint64_t *values, Size n, const int64_t *key
     return total;
 }
 
+/* Add one entry to the checksum, totals[0], and to the four sums of a fingerprint, which
+ * _parallel/fingerprint.py explains. Checkpoints store all five, so they must never change. */
+INLINE void add_to_fingerprint(uint64_t bits, int64_t key, uint64_t *totals)
+{
+    uint64_t hash = scramble(KEY(key)), magnitude = bits & INT64_MAX;
+    uint64_t ordinal = bits >> 63 ? -magnitude : magnitude;
+    totals[0] += scramble(bits ^ hash);
+    for (int j = 0; j < 4; j++) {
+        uint64_t piece = hash >> 16 * j;
+        uint64_t term = ((piece & 0xff) | 0x81) * ordinal; /* an odd weight from 129 to 255 */
+        totals[1 + j] += piece & 0x100 ? -term : term;
+    }
+}
+
+/* The keys are as for `checksum`. */
+WIDE static void fingerprint(const uint64_t *values, Size n, const int64_t *keys, int64_t first,
+                             Size width, int64_t stride, uint64_t *out)
+{
+    uint64_t totals[5] = {0};
+    if (keys)
+        for (Size i = 0; i < n; i++) add_to_fingerprint(values[i], keys[i], totals);
+    else
+        for (Size row = 0; row * width < n; row++)
+            for (Size i = 0; i < width; i++)
+                add_to_fingerprint(values[row * width + i], first + row * stride + i, totals);
+    memcpy(out, totals, sizeof totals);
+}
+
 /* A number in (0, 1) that depends on the seed and the key alone. */
 WIDE static void uniform(const int64_t *keys, Size n, int64_t seed, double *restrict out)
 {

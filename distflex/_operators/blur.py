@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from .._kernels import kernels
 from .._parallel.exchange import Halo
+from .._parallel.fingerprint import whole_fingerprint
 from .._parallel.layout import Layout
 from .model import ModelPlan
 
@@ -142,7 +142,7 @@ class Blur:
 
 def plan_blur(layout: Layout, psf: np.ndarray, boundary: str) -> ModelPlan:
     identity = np.concatenate([psf.ravel() + 0.0, psf.shape, list(boundary.encode())])
-    checksum = kernels.checksum(identity, None, 0, len(identity), 0)
+    checksum = whole_fingerprint(identity)
     return ModelPlan(
         layout, layout, lambda: Blur(layout, psf, boundary), checksum, work_bytes=40 * _BAND
     )

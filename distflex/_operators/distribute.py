@@ -66,7 +66,7 @@ def plan_matrix(
         unknowns,
         data,
         build,
-        int(team.sum([packer.checksum % 2**64], np.uint64)[0]),
+        packer.fingerprint.finish(team),
         stored_bytes=entry * count + 8 * size,
         loading_bytes=(entry + 3) * count + 8 * size,
         work_bytes=8 * min(observations, count / team.size),

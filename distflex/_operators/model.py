@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import InputError
+from .._parallel.fingerprint import Fingerprint
 from .._parallel.layout import Layout
 from .._parallel.random import noise
 from .noise import Noise
@@ -31,7 +32,8 @@ class ModelPlan:
     unknowns: Layout
     data: Layout
     build: Callable[[], Model]
-    checksum: int | None  # of its content; None for a user's operator, which is probed instead
+    # Of its content, or None for a user's operator, which is probed instead.
+    checksum: Fingerprint | int | None
     stored_bytes: float = 0.0  # over all ranks, once built
     loading_bytes: float = 0.0  # over all ranks, at the peak of building
     work_bytes: float = 0.0  # on every rank, for the temporaries of a product

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._kernels import kernels, stored
+from .._kernels import stored
+from .._parallel.fingerprint import FingerprintSums
 
 # Entries of a matrix: observation, unknown, value.
 Batch = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -30,7 +31,9 @@ class Packer:
 
     def __init__(self, columns: int, span: int, bins: int) -> None:
         self._columns, self._span = columns, span
-        self.counts, self.checksum, self.value_bytes = np.zeros(bins, np.int64), 0, 4
+        self.counts = np.zeros(bins, np.int64)
+        self.fingerprint = FingerprintSums()
+        self.value_bytes = 4
 
     def packs(self, batches: Iterator[Batch]) -> Iterator[np.ndarray]:
         """Packs of about one size."""
@@ -50,7 +53,7 @@ class Packer:
         self.value_bytes = max(self.value_bytes, value_bytes)
         kept = slice(None) if values.all() else values != 0
         keys = rows * self._columns + columns
-        self.checksum += kernels.checksum(values[kept], keys[kept], 0, 0, 0)
+        self.fingerprint.add(values[kept], keys[kept])
         return size
 
 

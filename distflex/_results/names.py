@@ -13,7 +13,7 @@ FIGURE = "figure.png"
 CHECKPOINTS = "checkpoints"
 
 RESULT_FORMAT = 1
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 
 
 def newer_format(path: Path, found: int, known: int) -> InputError:

@@ -1,6 +1,5 @@
 """Running a job from start to end. The command and the Python functions both come here."""
 
-import math
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,6 +13,7 @@ from .._errors import InputError
 from .._job.inherit import inherit
 from .._job.job import Job
 from .._notes import warnings_among
+from .._parallel.fingerprint import agree
 from .._parallel.launcher import check_petsc
 from .._parallel.memory import available_per_rank
 from .._parallel.team import PATIENCE, Team
@@ -214,7 +214,7 @@ class Run:
 
         state = space.state
         with self.team.clock("checkpoints"):
-            found = store.load(state, self._require_same, warn)
+            found = store.load(state, lambda saved: self._require_same(saved["identity"]), warn)
         if found:
             if state.iteration or state.stop:  # Before that, the state has no count of its own.
                 space.A.products = state.products
@@ -226,7 +226,7 @@ class Run:
     def _require_same(self, theirs: dict[str, Any]) -> None:
         assert self.inputs is not None
         ours = self.inputs.identity
-        changed = [key for key in {**theirs, **ours} if not _same(theirs.get(key), ours.get(key))]
+        changed = [key for key in {**theirs, **ours} if not agree(theirs.get(key), ours.get(key))]
         if changed:
             raise InputError(
                 f"Cannot resume the run in {self.options.directory}: {', '.join(changed)} changed "
@@ -317,11 +317,3 @@ def dry_run(job: Job, team: Team, ranks: int, strict: bool = False) -> None:
     Screen(team.rank == 0).say("\n".join(lines))
     if strict:
         refuse_warnings(warnings, "Nothing was solved")
-
-
-def _same(theirs: Any, ours: Any) -> bool:
-    if isinstance(theirs, dict) and isinstance(ours, dict) and "probes" in theirs:
-        # A user's model is known only by its products, which rounding moves.
-        pairs = zip(theirs["probes"], ours["probes"], strict=True)
-        return all(math.isclose(a, b, abs_tol=1e-7 * ours["probes"][-1]) for a, b in pairs)
-    return bool(theirs == ours)

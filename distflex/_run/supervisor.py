@@ -187,4 +187,4 @@ class Supervisor:
 
 
 def _bytes(space: Space) -> int:
-    return sum(basis.rows.nbytes for basis in space.state.bases.values())
+    return sum(basis.rows.nbytes for basis in space.state.all_bases().values())

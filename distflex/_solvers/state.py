@@ -11,8 +11,12 @@ name of a record's class is not stored. To rename a field, say what it is stored
     class Phase:
         largest_gradient: float = stored_as("pull", 0.0)
         gram: np.ndarray = stored_as("G", np.zeros((0, 0)))
+
+The run's state depends on the run's identity, and a resume is refused if that changes. Work that
+depends on anything more, such as the iterate or the regions, belongs in `State.work`.
 """
 
+from collections.abc import Iterable
 from dataclasses import Field, dataclass, field, fields
 from enum import Enum
 from typing import Any, TypeVar
@@ -20,6 +24,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._parallel.basis import Basis
+from .._parallel.fingerprint import agree
 from .._parallel.layout import Layout
 
 Part = TypeVar("Part")
@@ -62,6 +67,9 @@ class State:
     history: dict[str, list[float]] = field(default_factory=dict)
     # Distributed vectors. Their owners hold them as attributes; the names are for the checkpoint.
     bases: dict[str, Basis] = field(default_factory=dict)
+    # The pieces of work that `work` has handed out, by name, and what this one depends on.
+    works: dict[str, "State"] = field(default_factory=dict)
+    depends_on: dict[str, Any] = field(default_factory=dict)
     _parts: list[Any] = field(default_factory=list)
     _unclaimed: dict[str, float | np.ndarray] = field(default_factory=dict)
 
@@ -77,6 +85,43 @@ class State:
 
     def vector(self, name: str, layout: Layout) -> np.ndarray:
         return self.basis(name, layout, 1, 1).rows[0]
+
+    def work(self, name: str, **depends_on: Any) -> "State":
+        """A state of its own for one piece of work, which checkpoints hold along with this one.
+
+        If what the work depends on has changed since it was last asked for, in this run or in the
+        one that wrote the checkpoint, all of it is dropped, and the state that is returned is new:
+
+            saved = state.work("error bars", iteration=state.iteration, regions=fingerprint)
+            progress = saved.keep(Progress())
+            sums = saved.vector("sums", layout)
+
+        `depends_on` has numbers, text, fingerprints, and lists and dictionaries of them, the same
+        on every rank. Rounding is no change. The names of its records and bases are its own, and it
+        may hold further pieces of work, which are dropped with it.
+        """
+        assert name and "/" not in name, name
+        saved = self.works.get(name)
+        if saved is None or not agree(saved.depends_on, depends_on):
+            saved = State(depends_on=depends_on)
+            self.works[name] = saved
+        return saved
+
+    def drop(self, name: str) -> None:
+        """Free a piece of work that is no longer needed."""
+        self.works.pop(name, None)
+
+    def all_bases(self) -> dict[str, Basis]:
+        """Those of this state and of its pieces of work, under names such as "error bars/sums"."""
+        bases = dict(self.bases)
+        for work_name, work in self.works.items():
+            bases |= {f"{work_name}/{name}": basis for name, basis in work.all_bases().items()}
+        return bases
+
+    def forget(self, stored_names: Iterable[str]) -> None:
+        """Drop values that an older checkpoint brought, and that no record takes any more."""
+        for name in stored_names:
+            self._unclaimed.pop(name, None)
 
     def keep(self, part: Part) -> Part:
         """Have checkpoints hold a record of numbers and small arrays, the same on every rank.

@@ -69,7 +69,9 @@ def test_a_plan_tells_entries_at_large_indices_apart():
 
     def checksum(shift):
         batch = (rows, indices - shift, np.ones(2))
-        return plan_matrix(team, lambda: iter([batch]), 2**33, shape, 1, lambda: None).checksum
+        return plan_matrix(team, lambda: iter([batch]), 2**33, shape, 1, lambda: None).checksum[
+            "checksum"
+        ]
 
     assert len({checksum(shift) for shift in (0, 2**31, 2**32)}) == 3
     list((packer := Packer(3 * 2**33, 2**33, 8)).packs([(rows, indices, np.ones(2))]))

@@ -1,6 +1,5 @@
 """All the error bars of one solution, found so that an interrupted run carries on with them."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,17 +8,12 @@ import numpy as np
 from ..._solvers.krylov.data_space import DataSpace
 from ..._solvers.space import Space
 from .directions import Directions
-from .maps import Map, Probing, find_map
+from .maps import Map, find_map
 from .prior import Prior
 from .variances import Sums, Variances, find_variances
 
 # The largest ratio of a prior variance to a posterior one that double precision resolves.
 _WIDEST = 1e11
-
-
-@dataclass
-class Request:
-    request: int = -1  # a checksum of the iteration and of what was asked for
 
 
 @dataclass(frozen=True)
@@ -35,16 +29,14 @@ def find_errors(
     space: Space, sums: Sums, identity: object, with_map: bool, pause: Callable[[str], None]
 ) -> Errors:
     """`identity` tells these sums from any others that a checkpoint may hold work for."""
-    state, prior = space.state, Prior(space)
-    kept = state.keep(Request())
-    request = zlib.crc32(repr((state.iteration, sums.count, identity, with_map)).encode())
-    if kept.request != request:
-        kept.request = request
-        for record in (Variances, Probing):
-            # `keep` fills the record that it is given from the checkpoint, so reset from another.
-            vars(state.keep(record())).update(vars(record()))
-        for name in [name for name in state.bases if name.startswith(_OURS)]:
-            del state.bases[name]
+    prior = Prior(space)
+    state = space.state.work(
+        "error bars",
+        iteration=space.state.iteration,
+        count=sums.count,
+        sums=identity,
+        with_map=with_map,
+    )
     directions = Directions(space.A, prior, state)
     variances = prior.variances() if with_map else None
     found = None if variances is None else find_map(directions, variances, state, pause)
@@ -68,7 +60,3 @@ def _start_from_solve(directions: Directions, space: DataSpace) -> None:
     bidiagonal = np.eye(k + 1, k) * B.main[:k] + np.eye(k + 1, k, -1) * B.below[:k]
     U = space.U.rows[: k + 1]
     directions.take(U[:k], bidiagonal[:k] @ bidiagonal.T @ U / alpha)
-
-
-# The last is what format 1 began with.
-_OURS = ("conjugate", "sums_", "map_", "totals")

@@ -5,7 +5,6 @@ is migrated here.
 """
 
 import contextlib
-import io
 import json
 import shutil
 import time
@@ -14,25 +13,44 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..._errors import InputError
+from ..._parallel.basis import Basis
 from ..._parallel.layout import Layout
 from ..._results.names import CHECKPOINT_FORMAT, CHECKPOINTS, newer_format
-from ..._solvers.state import State, Stop
+from ..._solvers.state import State
 from .files import replacing, storing, sync_directory, write_json
-from .shards import Damaged, checksum_of, read_entry, read_shard, shard_name, write_shard
+from .shards import (
+    DamagedCheckpoint,
+    checksum_of,
+    read_entry,
+    read_shard,
+    shard_name,
+    write_shard,
+)
+from .state_file import pack_state, unpack_state
 
-_MANIFEST, _STATE = "manifest.json", "state.h5"
-_NUMBERS = ("iteration", "products", "seconds", "lam", "alpha", "tau", "scale", "residual")
+Manifest = dict[str, Any]
+
+_MANIFEST = "manifest.json"
+_STATE = "state.h5"
+
+# Formats 1 and 2 held the work on error bars beside the solver's own, under these names. It does
+# not say what it depends on, and may be stale, so it is done again.
+_OLD_ERROR_BAR_BASES = ("conjugate", "sums_", "map_", "totals")
+_OLD_ERROR_BAR_VALUES = (
+    *("request", "prior_variances", "variances", "covariances", "worst_excess", "leading"),
+    *("fixed", "probes", "mapped", "leading_dofs", "dofs_sum", "dofs_squares"),
+)
 
 
 class Checkpoints:
     """Every method is collective."""
 
     def __init__(self, directory: Path, unknowns: Layout, data: Layout) -> None:
-        self._root, self._team = directory / CHECKPOINTS, unknowns.team
+        self._root = directory / CHECKPOINTS
+        self._team = unknowns.team
         self._layouts = {"unknowns": unknowns, "data": data}
         self._good = 0  # the newest generation that is known to be whole
         self.seconds: float | None = None  # that it took to write, if that is known
@@ -42,39 +60,39 @@ class Checkpoints:
         return self._folder(self._good) if self._good else None
 
     def save(self, state: State, identity: dict[str, Any]) -> None:
-        team, number = self._team, self._good + 1
-        folder, began = self._folder(number), time.monotonic()
+        team = self._team
+        number = self._good + 1
+        folder = self._folder(number)
+        began = time.monotonic()
         team.first(lambda: self._prepare(folder))
-        checksum = checksum_of(state.bases)
+        bases = state.all_bases()
+        checksum = checksum_of(bases)
         total = int(team.sum([checksum], np.uint64)[0])
         try:
             with team.together():
-                write_shard(folder / shard_name(team.rank), state.bases, checksum, total)
+                write_shard(folder / shard_name(team.rank), bases, checksum, total)
             team.first(lambda: self._commit(folder, state, identity, total, began))
         except OSError:
             if team.rank == 0 and not (folder / _MANIFEST).exists():
                 shutil.rmtree(folder, ignore_errors=True)
             raise
-        self._good, self.seconds = number, time.monotonic() - began
+        self._good = number
+        self.seconds = time.monotonic() - began
 
     def load(
-        self, state: State, check: Callable[[dict[str, Any]], None], warn: Callable[[str], None]
+        self, state: State, check: Callable[[Manifest], None], warn: Callable[[str], None]
     ) -> bool:
         """Fill the state from the newest whole generation; False if none was ever written.
 
-        `check` gets the identity of the run that wrote it, and may refuse.
+        `check` sees the generation's manifest before any vector is read, and may refuse.
         """
         faults = []
         for number in self._team.first(self._candidates):
             try:
-                manifest, small = self._team.first(lambda n=number: self._open(self._folder(n)))  # type: ignore[misc]
-                check(manifest["identity"])
-                self._read_bases(self._folder(number), manifest, state)
-            except Damaged as fault:
+                self._load_generation(number, state, check)
+            except DamagedCheckpoint as fault:
                 faults.append(str(fault))
                 continue
-            _restore(state, small)
-            self._good, self.seconds = number, manifest.get("seconds")
             for text in faults:
                 warn(f"{text}. Falling back to the checkpoint of iteration {state.iteration}.")
             return True
@@ -85,101 +103,142 @@ class Checkpoints:
             )
         return False
 
+    def _load_generation(
+        self, number: int, state: State, check: Callable[[Manifest], None]
+    ) -> None:
+        folder = self._folder(number)
+        manifest, packed = self._team.first(lambda: _open(folder))
+        check(manifest)
+        bases = self._read_bases(folder, manifest, state.all_bases())
+        # Only now is the generation known to be whole.
+        unpack_state(packed, state)
+        for path, basis in bases.items():
+            *works, name = path.split("/")
+            owner = state
+            for work in works:
+                owner = owner.works[work]
+            owner.bases[name] = basis
+        if manifest["format_version"] <= 2:
+            _drop_old_error_bars(state)
+        self._good = number
+        self.seconds = manifest.get("seconds")
+
     def _folder(self, number: int) -> Path:
         return self._root / f"{number:06d}"
 
     def _generations(self) -> list[int]:
-        return sorted(int(p.name) for p in self._root.glob("[0-9]*") if p.name.isdigit())[::-1]
+        """Newest first."""
+        names = [path.name for path in self._root.glob("[0-9]*")]
+        return sorted((int(name) for name in names if name.isdigit()), reverse=True)
 
     def _candidates(self) -> list[int]:
         """Newest first. The newest may be a write that was cut short, which is no damage."""
         numbers = self._generations()
-        unfinished = numbers and not (self._folder(numbers[0]) / _MANIFEST).exists()
-        return numbers[1:] if unfinished and (len(numbers) > 1 or numbers == [1]) else numbers
+        if not numbers or (self._folder(numbers[0]) / _MANIFEST).exists():
+            return numbers
+        # A write that was cut short leaves the generation before it, unless it was the first.
+        was_cut_short = len(numbers) > 1 or numbers == [1]
+        return numbers[1:] if was_cut_short else numbers
 
     def _prepare(self, folder: Path) -> None:
         with storing(folder):
             self._discard(lambda number: number > self._good)
             folder.mkdir(parents=True)
 
-    def _discard(self, unwanted: Callable[[int], bool]) -> None:
-        for folder in (self._folder(n) for n in self._generations() if unwanted(n)):
+    def _discard(self, is_unwanted: Callable[[int], bool]) -> None:
+        discarded = self._root / "discarded"
+        for number in filter(is_unwanted, self._generations()):
             # The rename is atomic, so a kill never leaves half a generation under its number.
-            shutil.rmtree(self._root / "discarded", ignore_errors=True)
-            shutil.rmtree(folder.rename(self._root / "discarded"), ignore_errors=True)
+            shutil.rmtree(discarded, ignore_errors=True)
+            self._folder(number).rename(discarded)
+            shutil.rmtree(discarded, ignore_errors=True)
 
     def _commit(
         self, folder: Path, state: State, identity: dict[str, Any], total: int, began: float
     ) -> None:
-        small = _pack(state)
+        packed = pack_state(state)
         with replacing(folder / _STATE) as file:
-            file.write(small)
-        kinds = {id(layout): name for name, layout in self._layouts.items()}
+            file.write(packed)
+        bases = state.all_bases()
+        layouts = self._layouts | {self._name_of(b.layout): b.layout for b in bases.values()}
         manifest = {
             "format_version": CHECKPOINT_FORMAT,
             "iteration": state.iteration,
             "identity": identity,
-            "state": zlib.crc32(small),
-            "bounds": {name: layout.bounds.tolist() for name, layout in self._layouts.items()},
+            "state": zlib.crc32(packed),
+            "bounds": {name: layout.bounds.tolist() for name, layout in layouts.items()},
             "bases": {
                 name: {
-                    "of": kinds[id(basis.layout)],
+                    "of": self._name_of(basis.layout),
                     "count": int(basis.count),
                     "room": int(basis.capacity),
                 }
-                for name, basis in state.bases.items()
+                for name, basis in bases.items()
             },
             "vectors": total,
             "seconds": round(time.monotonic() - began, 3),
         }
-        write_json(folder / _MANIFEST, manifest | {"checksum": _seal(manifest)})
+        write_json(folder / _MANIFEST, manifest | {"checksum": _checksum(manifest)})
         with storing(folder):
             sync_directory(self._root)
             self._discard(lambda number: number < self._good)
 
-    def _open(self, folder: Path) -> tuple[dict[str, Any], bytes]:
-        path = folder / _MANIFEST
-        try:
-            manifest = json.loads(path.read_bytes())
-            if int(manifest["format_version"]) > CHECKPOINT_FORMAT:
-                raise newer_format(path, manifest["format_version"], CHECKPOINT_FORMAT)
-            if manifest.pop("checksum") != _seal(manifest):
-                raise Damaged(f"{path} is corrupt: its checksum is wrong")
-            small = (path := folder / _STATE).read_bytes()
-        except InputError:
-            raise
-        except OSError as error:
-            raise Damaged(f"{path} is missing or unreadable ({error.strerror})") from None
-        except (ValueError, KeyError, TypeError):
-            raise Damaged(f"{path} is truncated or corrupt") from None
-        if zlib.crc32(small) != manifest["state"]:
-            raise Damaged(f"{path} is truncated or corrupt: its checksum is wrong")
-        return manifest, small
+    def _name_of(self, layout: Layout) -> str:
+        """A layout other than the problem's two must be even, so that its name can describe it."""
+        for name, known in self._layouts.items():
+            if layout is known:
+                return name
+        name = json.dumps({"shape": [int(n) for n in layout.shape], "axis": layout.axis})
+        assert np.array_equal(layout.bounds, self._layout_of(name).bounds), "an uneven layout"
+        return name
 
-    def _read_bases(self, folder: Path, manifest: dict[str, Any], state: State) -> None:
-        team, bounds = self._team, {of: np.array(b) for of, b in manifest["bounds"].items()}
+    def _layout_of(self, name: str) -> Layout:
+        if name in self._layouts:
+            return self._layouts[name]
+        described = json.loads(name)
+        return Layout.even(self._team, tuple(described["shape"]), described["axis"])
+
+    def _read_bases(
+        self, folder: Path, manifest: Manifest, existing: dict[str, Basis]
+    ) -> dict[str, Basis]:
+        """The generation's bases. Those that the solver has already made are filled in place."""
+        team = self._team
+        bounds = {name: np.array(cuts) for name, cuts in manifest["bounds"].items()}
+        shards = len(bounds["data"]) - 1
         # Each shard has one rank that checks it, and is read by those whose shares it overlaps.
-        is_checked = np.arange(len(bounds["data"]) - 1) % team.size == team.rank
+        is_checked = np.arange(shards) % team.size == team.rank
         is_read = is_checked.copy()
-        for of, layout in self._layouts.items():
-            is_read |= np.diff(np.clip(bounds[of], layout.start, layout.stop)) > 0
-        excess = np.zeros(len(is_read), np.uint64)
+        layouts = {name: self._layout_of(name) for name in bounds}
+        for name, layout in layouts.items():
+            is_read |= np.diff(np.clip(bounds[name], layout.start, layout.stop)) > 0
+        # For each shard, the checksum of what was read less the stored one. Over the ranks it is 0.
+        excess = np.zeros(shards, np.uint64)
+        bases = {}
         with team.together():
             for name, stored in manifest["bases"].items():
-                basis = state.basis(name, self._layouts[stored["of"]], stored["room"])
-                basis.resize(stored["count"])
-            for rank in np.flatnonzero(is_read).tolist():
-                path = folder / shard_name(rank)
+                if name in existing:
+                    bases[name] = existing[name]
+                else:
+                    bases[name] = Basis(layouts[stored["of"]], stored["room"], 0)
+                bases[name].resize(stored["count"])
+            for shard in np.flatnonzero(is_read).tolist():
+                path = folder / shard_name(shard)
                 if manifest["format_version"] == 1:  # It listed the entries in the manifest.
-                    entry = manifest["shards"][rank]
+                    entry = manifest["shards"][shard]
                 else:
                     entry = read_entry(path, manifest["vectors"])
-                held = {of: cuts[rank : rank + 2].tolist() for of, cuts in bounds.items()}
-                parts = {name: held[stored["of"]] for name, stored in manifest["bases"].items()}
-                found = read_shard(path, entry, parts, state.bases)
-                excess[rank] = (found - (entry["vectors"] if is_checked[rank] else 0)) % 2**64
-        for rank in np.flatnonzero(team.sum(excess, np.uint64)).tolist():
-            raise Damaged(f"{folder / shard_name(rank)} is corrupt: its checksum is wrong")
+                positions = {
+                    name: bounds[stored["of"]][shard : shard + 2].tolist()
+                    for name, stored in manifest["bases"].items()
+                }
+                found = read_shard(path, entry, positions, bases)
+                expected = entry["vectors"] if is_checked[shard] else 0
+                excess[shard] = (found - expected) % 2**64
+        corrupt = np.flatnonzero(team.sum(excess, np.uint64))
+        if len(corrupt):
+            path = folder / shard_name(int(corrupt[0]))
+            raise DamagedCheckpoint(f"{path} is corrupt: its checksum is wrong")
+        return bases
 
 
 def newest_checkpoint(directory: Path) -> tuple[Path | None, dict[str, Any]]:
@@ -187,37 +246,39 @@ def newest_checkpoint(directory: Path) -> tuple[Path | None, dict[str, Any]]:
     for path in sorted(directory.glob(f"{CHECKPOINTS}/[0-9]*/{_MANIFEST}"), reverse=True):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
             manifest = json.loads(path.read_bytes())
-            if manifest.pop("checksum") == _seal(manifest):
+            if manifest.pop("checksum") == _checksum(manifest):
                 return path.parent, dict(manifest["identity"])
     return None, {}
 
 
-def _seal(manifest: dict[str, Any]) -> int:
+def _open(folder: Path) -> tuple[Manifest, bytes]:
+    """A generation's manifest and the content of its state.h5, both checked."""
+    path = folder / _MANIFEST
+    try:
+        manifest = json.loads(path.read_bytes())
+        if int(manifest["format_version"]) > CHECKPOINT_FORMAT:
+            raise newer_format(path, manifest["format_version"], CHECKPOINT_FORMAT)
+        if manifest.pop("checksum") != _checksum(manifest):
+            raise DamagedCheckpoint(f"{path} is corrupt: its checksum is wrong")
+        path = folder / _STATE
+        packed = path.read_bytes()
+    except InputError:
+        raise
+    except OSError as error:
+        raise DamagedCheckpoint(f"{path} is missing or unreadable ({error.strerror})") from None
+    except (ValueError, KeyError, TypeError):
+        raise DamagedCheckpoint(f"{path} is truncated or corrupt") from None
+    if zlib.crc32(packed) != manifest["state"]:
+        raise DamagedCheckpoint(f"{path} is truncated or corrupt: its checksum is wrong")
+    return manifest, packed
+
+
+def _checksum(manifest: Manifest) -> int:
     return zlib.crc32(json.dumps(manifest, sort_keys=True).encode())
 
 
-def _pack(state: State) -> bytes:
-    """The part of the state that is the same on every rank, as an HDF5 file."""
-    buffer = io.BytesIO()
-    with h5py.File(buffer, "w") as file:
-        file.attrs.update({name: getattr(state, name) for name in _NUMBERS})
-        file.attrs["stop"] = state.stop.name if state.stop else ""
-        values = state.values()
-        small = {name: a for name, a in values.items() if isinstance(a, np.ndarray)}
-        numbers = {name: float(a) for name, a in values.items() if name not in small}
-        file.create_group("memory").attrs.update(numbers)
-        for group, arrays in (("history", state.history), ("arrays", small)):
-            file.create_group(group).update({name: np.array(a) for name, a in arrays.items()})
-    return buffer.getvalue()
-
-
-def _restore(state: State, packed: bytes) -> None:
-    with h5py.File(io.BytesIO(packed), "r") as file:
-        for name in _NUMBERS:
-            setattr(state, name, file.attrs[name].item())
-        state.stop = Stop[file.attrs["stop"]] if file.attrs["stop"] else None
-        state.restore({name: float(value) for name, value in file["memory"].attrs.items()})
-        state.history.update(
-            {name: values[()].tolist() for name, values in file["history"].items()}
-        )
-        state.restore({name: values[()] for name, values in file["arrays"].items()})
+def _drop_old_error_bars(state: State) -> None:
+    state.forget(_OLD_ERROR_BAR_VALUES)
+    for name in list(state.bases):
+        if name.startswith(_OLD_ERROR_BAR_BASES):
+            del state.bases[name]

@@ -20,14 +20,16 @@ import numpy as np
 
 from ..._kernels import kernels
 from ..._parallel.basis import Basis
-from ..._parallel.layout import Layout
+from ..._parallel.layout import PIECE, Layout
 from .files import PatientFile, storing
 
 # The last bytes of a shard: the length of its entry, and the entry's CRC.
 _END = struct.Struct("<II")
+# An entry has a few numbers for each basis, so a length beyond this can only be damage.
+_LONGEST_ENTRY = 2**20
 
 
-class Damaged(Exception):
+class DamagedCheckpoint(Exception):
     """A file of a checkpoint is missing, cut off or altered."""
 
 
@@ -51,6 +53,7 @@ def write_shard(path: Path, bases: Mapping[str, Basis], checksum: int, total: in
                 if dataset.size:
                     extents.append((dataset.id.get_offset(), dataset.nbytes))
         size = raw.seek(0, os.SEEK_END)
+        # The gaps around the vectors hold HDF5's own bytes, which get a CRC of their own.
         edges = [0, *(e for at, length in sorted(extents) for e in (at, at + length)), size]
         gaps = [[a, b] for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
         entry = {"vectors": checksum, "total": total, "gaps": gaps, "rest": _crc(path, gaps)}
@@ -64,11 +67,15 @@ def read_entry(path: Path, total: int) -> dict[str, Any]:
     with _reading(path), open(path, "rb") as file:
         end = file.seek(max(path.stat().st_size - _END.size, 0))
         length, crc = _END.unpack(file.read().ljust(_END.size))
-        file.seek(max(end - length, 0))
-        if not 0 < length <= min(end, 2**20) or zlib.crc32(text := file.read(length)) != crc:
-            raise Damaged(f"{path} is truncated or corrupt")
-    if (entry := json.loads(text))["total"] != total:
-        raise Damaged(f"{path} belongs to another checkpoint")
+        if not 0 < length <= min(end, _LONGEST_ENTRY):
+            raise DamagedCheckpoint(f"{path} is truncated or corrupt")
+        file.seek(end - length)
+        text = file.read(length)
+    if zlib.crc32(text) != crc:
+        raise DamagedCheckpoint(f"{path} is truncated or corrupt")
+    entry = json.loads(text)
+    if entry["total"] != total:
+        raise DamagedCheckpoint(f"{path} belongs to another checkpoint")
     return entry
 
 
@@ -84,7 +91,7 @@ def read_shard(
     """
     with _reading(path):
         if _crc(path, entry["gaps"]) != entry["rest"]:
-            raise Damaged(f"{path} is truncated or corrupt: its checksum is wrong")
+            raise DamagedCheckpoint(f"{path} is truncated or corrupt: its checksum is wrong")
         # Only a buffered file reads all that it is asked for: one system call stops at 2 GiB.
         with open(path, "rb") as raw, h5py.File(raw, "r") as file:
             return sum(_read(file[name], name, bases[name], *part) for name, part in parts.items())
@@ -95,14 +102,15 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError:
-        raise Damaged(f"{path} is missing") from None
+        raise DamagedCheckpoint(f"{path} is missing") from None
     except (OSError, KeyError, ValueError, TypeError) as error:
-        raise Damaged(f"{path} cannot be read ({error})") from None
+        raise DamagedCheckpoint(f"{path} cannot be read ({error})") from None
 
 
 def _read(dataset: Any, name: str, basis: Basis, first: int, last: int) -> int:
     layout = basis.layout
-    low, high = max(first, layout.start), min(last, layout.stop)
+    low = max(first, layout.start)
+    high = min(last, layout.stop)
     if low >= high or not basis.count:
         return 0
     rows = _rows(basis)
@@ -117,12 +125,17 @@ def _rows(basis: Basis) -> np.ndarray:
 
 
 def _checksum(name: str, rows: np.ndarray, layout: Layout, first: int) -> int:
+    """`rows` holds the positions from `first` on. The name gives each basis keys of its own."""
     start = (zlib.crc32(name.encode()) << 28) + first * layout.inner
-    width, stride = rows.shape[2] * layout.inner, layout.length * layout.inner
-    return sum(
-        kernels.checksum(np.ascontiguousarray(row), None, start + j * layout.size, width, stride)
-        for j, row in enumerate(rows)
-    )
+    width = rows.shape[2] * layout.inner
+    stride = layout.length * layout.inner
+    # A part of a share must be copied to be contiguous, so only a few vectors go at once.
+    at_once = max(PIECE // max(layout.outer * width, 1), 1)
+    total = 0
+    for row in range(0, len(rows), at_once):
+        block = np.ascontiguousarray(rows[row : row + at_once])
+        total += kernels.checksum(block, None, start + row * layout.size, width, stride)
+    return total
 
 
 def _crc(path: Path, gaps: list[list[int]]) -> int:
