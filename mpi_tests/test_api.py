@@ -184,6 +184,7 @@ def test_exceptions_reach_every_rank_and_leave_them_usable(found):
 
 
 def test_a_pylops_operator():
-    pylops = pytest.importorskip("pylops")
+    import pylops
+
     result = solve(pylops.MatrixMult(CASE.A), CASE.b, **GIVEN)
     assert distance(result.solution, POSTERIOR) < 1e-9

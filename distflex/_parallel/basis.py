@@ -1,6 +1,7 @@
 """A block of distributed vectors, kept on each rank as one contiguous array."""
 
 import mmap
+import sys
 
 import numpy as np
 from scipy.linalg.lapack import dtpqrt
@@ -11,6 +12,22 @@ from .memory import address_room
 
 # A vector that loses all but this fraction of its norm to a basis already lies in it.
 DEPENDENT = 1e-13
+# A correction below this fraction of a vector's norm is lost in rounding.
+_ROUNDING = 1e-15
+
+# The QR factorisation takes this many columns at a time, which stay in cache.
+_QR_COLUMNS = 512
+_QR_BLOCK = 16  # LAPACK's block size for it
+
+# A basis of fewer numbers than this (8 MB) is not worth checking against `ulimit`.
+_SMALL_BASIS = 2**20
+# From this many numbers (1 GB), the kernel might refuse an ordinary request.
+_LARGE_BASIS = 2**27
+# A basis that would take more than the first fraction of what `ulimit` leaves is cut down to the
+# second, so that the method's other bases fit too.
+_MOST_OF_ROOM = 0.8
+_SHARE_OF_ROOM = 0.25
+_LINUX_MAP_NORESERVE = 0x4000  # Older Pythons do not name this flag.
 
 
 class Basis:
@@ -21,7 +38,9 @@ class Basis:
     """
 
     def __init__(self, layout: Layout, capacity: int, count: int = 0) -> None:
-        self.layout, self.team, self.count = layout, layout.team, count
+        self.layout = layout
+        self.team = layout.team
+        self.count = count
         self.capacity = capacity
         self._rows = _reserve(capacity, layout.local_size, count)
 
@@ -57,7 +76,8 @@ class Basis:
     def local_dots(self, w: np.ndarray, subtract: np.ndarray | None = None) -> np.ndarray:
         """This rank's part of (rows·w, w·w), after w −= subtract·rows in the same pass."""
         dots = np.empty(self.count + 1)
-        kernels.sweep(self.rows, self.count, None if subtract is None else -subtract, 1, w, dots)
+        coefficients = None if subtract is None else -subtract
+        kernels.sweep(self.rows, self.count, coefficients, 1, w, dots)
         return dots
 
     def extend(self) -> np.ndarray:
@@ -72,8 +92,9 @@ class Basis:
         correction = second[:-1]
         norm = np.sqrt(max(second[-1] - correction @ correction, 0.0))
         if norm <= DEPENDENT * np.sqrt(first[-1]) or self.count >= self.layout.size:
-            norm, w[:] = 0.0, 0.0
-        elif np.abs(correction).max(initial=0.0) < 1e-15 * norm:
+            norm = 0.0
+            w[:] = 0.0
+        elif np.abs(correction).max(initial=0.0) < _ROUNDING * norm:
             w *= 1 / norm  # The correction is below rounding, so skip its pass over the basis.
         else:
             self.combine(-correction / norm, w, keep=1 / norm)
@@ -102,9 +123,10 @@ class Basis:
             return np.asarray(np.linalg.qr(np.vstack([top, bottom]), mode="r"))
 
         # LAPACK's QR of a triangle above a block is three times as fast as the general one.
-        factor, block = np.zeros((self.count, self.count), order="F"), min(self.count, 16)
-        for first in range(0, self.layout.local_size, 512):
-            columns = slice(first, first + 512)
+        factor = np.zeros((self.count, self.count), order="F")
+        block = min(self.count, _QR_BLOCK)
+        for first in range(0, self.layout.local_size, _QR_COLUMNS):
+            columns = slice(first, first + _QR_COLUMNS)
             scale = 1.0 if weights is None else np.sqrt(weights[columns])
             below = (self.rows[:, columns] * scale).T
             factor = dtpqrt(0, block, factor, below, overwrite_a=True, overwrite_b=True)[0]
@@ -112,15 +134,19 @@ class Basis:
 
 
 def _reserve(rows: int, width: int, least: int) -> np.ndarray:
-    if rows * width >= 2**20 and 8 * rows * width > 0.8 * (room := address_room()):
-        # Leave room for the method's other bases.
-        rows = min(rows, max(least, int(room / 4 / (8 * width))))
-    if rows * width < 2**27:
+    """Zeros that cost no memory until written. Under `ulimit` there may be only `least` rows."""
+    if rows * width >= _SMALL_BASIS:
+        room = address_room()
+        if 8 * rows * width > _MOST_OF_ROOM * room:
+            affordable = int(_SHARE_OF_ROOM * room / (8 * width))
+            rows = min(rows, max(least, affordable))
+    if rows * width < _LARGE_BASIS:
         return np.zeros((rows, width))
     # The kernel refuses an ordinary request beyond its memory, though most may never be used.
-    no_reserve = getattr(mmap, "MAP_NORESERVE", 0x4000 if hasattr(mmap, "MADV_HUGEPAGE") else 0)
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+    if sys.platform == "linux":
+        flags |= getattr(mmap, "MAP_NORESERVE", _LINUX_MAP_NORESERVE)
     try:
-        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | no_reserve
         memory = mmap.mmap(-1, 8 * rows * width, flags=flags)
     except (OSError, OverflowError):
         raise MemoryError(f"Unable to reserve {rows:,} vectors of {width:,} numbers") from None

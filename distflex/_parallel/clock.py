@@ -4,10 +4,11 @@ from array import array
 from collections import defaultdict
 from time import perf_counter
 
-# These keep all their time, whatever they call.
-_WHOLE = ("loading", "fitting", "checkpoints", "totals", "writing")
-# What the watchdog is told of an account. All others are work.
-_DOING = {"waiting": 1, "products": 2}
+# These accounts keep all their time, whatever other accounts are opened inside them.
+_INCLUSIVE = ("loading", "fitting", "checkpoints", "totals", "writing")
+# What the watchdog is told that a rank is doing; _kernels/watch.c has the same numbers.
+_WORKING = 0
+_ACTIVITIES = {"waiting": 1, "products": 2}
 
 
 class Clock:
@@ -19,15 +20,17 @@ class Clock:
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self.pulse = array("q", [0, 0])
-        self._open = [("other", 0)]
+        self.pulse = array("q", [0, _WORKING])
+        self._open = [("other", _WORKING)]
         self._since = perf_counter()
 
     def __call__(self, account: str) -> "Clock":
         current = self._charge()
-        kept = current in _WHOLE and account not in _WHOLE
-        self.pulse[1] = doing = _DOING.get(account, 0)
-        self._open.append((current if kept else account, doing))
+        activity = _ACTIVITIES.get(account, _WORKING)
+        self.pulse[1] = activity
+        if current in _INCLUSIVE and account not in _INCLUSIVE:
+            account = current
+        self._open.append((account, activity))
         return self
 
     def __enter__(self) -> None:
@@ -39,7 +42,9 @@ class Clock:
         self.pulse[1] = self._open[-1][1]
 
     def _charge(self) -> str:
-        now, account = perf_counter(), self._open[-1][0]
+        """Add the time since the last change to the innermost account, and return its name."""
+        now = perf_counter()
+        account = self._open[-1][0]
         self.seconds[account] += now - self._since
         self._since = now
         self.pulse[0] += 1

@@ -9,9 +9,10 @@ from .team import Team, by_rank
 
 
 class Exchange:
-    """A fixed wish for row places[i] of rank owners[i]'s array, with no row wished for twice.
+    """A reusable plan for getting row places[i] of rank owners[i]'s array, for each i.
 
-    With `find`, the places are keys, which their owner turns into rows.
+    No row may be requested twice. With `find`, the places are keys, which their owner turns
+    into rows.
     """
 
     def __init__(
@@ -21,16 +22,19 @@ class Exchange:
         places: np.ndarray,
         find: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        self.team, self.count = team, len(owners)
+        self.team = team
+        self.count = len(owners)
         in_order = bool(np.all(owners[:-1] <= owners[1:]))
         self._order = None if in_order else np.argsort(owners, kind="stable")
         self._counts = np.bincount(owners, minlength=team.size)
         counts, (asked,) = team.route(owners, places)
-        rows = by_rank(find(asked) if find else asked, counts)
-        self._asked = {rank: as_slice(wished) for rank, wished in rows.items()}
+        if find is not None:
+            asked = find(asked)
+        # The rows of this rank's array that each other rank has requested.
+        self._asked = {rank: as_slice(rows) for rank, rows in by_rank(asked, counts).items()}
 
     def fetch(self, mine: np.ndarray) -> np.ndarray:
-        """The rows wished for."""
+        """The requested rows, given this rank's array."""
         rows = np.empty((self.count, *mine.shape[1:]), mine.dtype)
         sends = {rank: np.ascontiguousarray(mine[at]) for rank, at in self._asked.items()}
         self.team.swap(sends, by_rank(rows, self._counts))
@@ -40,7 +44,9 @@ class Exchange:
 
     def add(self, rows: np.ndarray, mine: np.ndarray) -> None:
         """The transpose of `fetch`: add each row to the one that it stands for."""
-        rows = np.ascontiguousarray(rows if self._order is None else rows[self._order])
+        if self._order is not None:
+            rows = rows[self._order]
+        rows = np.ascontiguousarray(rows)
         receives = {rank: np.empty(mine[at].shape) for rank, at in self._asked.items()}
         self.team.swap(by_rank(rows, self._counts), receives)
         for rank, at in self._asked.items():
@@ -78,7 +84,9 @@ class Relayout:
 
     def forward(self, share: np.ndarray) -> np.ndarray:
         """The target's share, which may be the argument itself."""
-        return share if self._exchange is None else self._exchange.fetch(share)
+        if self._exchange is None:
+            return share
+        return self._exchange.fetch(share)
 
     def back(self, share: np.ndarray) -> np.ndarray:
         if self._exchange is None:

@@ -12,6 +12,8 @@ from .team import Team
 # Work on a share in pieces of this many entries, so that temporaries stay small.
 PIECE = 2**16
 
+_Entries = tuple[np.ndarray, np.ndarray]  # places and values
+
 
 class Layout:
     """An array of `shape`, cut along one axis: rank r owns positions bounds[r]:bounds[r + 1].
@@ -21,10 +23,15 @@ class Layout:
     """
 
     def __init__(self, team: Team, shape: tuple[int, ...], axis: int, bounds: np.ndarray) -> None:
-        self.team, self.shape, self.axis = team, shape, axis
+        self.team = team
+        self.shape = shape
+        self.axis = axis
         self.bounds = np.asarray(bounds, dtype=np.int64)
-        self.start, self.stop = (int(b) for b in self.bounds[team.rank : team.rank + 2])
-        self.outer, self.length = math.prod(shape[:axis]), shape[axis]
+        self.start = int(self.bounds[team.rank])
+        self.stop = int(self.bounds[team.rank + 1])
+        # The array is seen as outer × length × inner, and is cut along the middle of these.
+        self.outer = math.prod(shape[:axis])
+        self.length = shape[axis]
         self.inner = math.prod(shape[axis + 1 :])
         self.size = math.prod(shape)
         self.local_shape = (*shape[:axis], self.stop - self.start, *shape[axis + 1 :])
@@ -45,8 +52,9 @@ class Layout:
     @property
     def slab(self) -> tuple[slice, ...]:
         """This rank's part of the whole array."""
-        cut = slice(self.start, self.stop)
-        return tuple(cut if a == self.axis else slice(0, n) for a, n in enumerate(self.shape))
+        slab = [slice(0, length) for length in self.shape]
+        slab[self.axis] = slice(self.start, self.stop)
+        return tuple(slab)
 
     def matches(self, other: "Layout") -> bool:
         """Whether each index has the same owner in both."""
@@ -58,7 +66,9 @@ class Layout:
 
     def indices(self, first: int = 0, last: int | None = None) -> np.ndarray:
         """The indices of the share's entries first:last."""
-        places = np.arange(first, self.local_size if last is None else last)
+        if last is None:
+            last = self.local_size
+        places = np.arange(first, last)
         if self.outer > 1 and len(places):
             width = self.local_size // self.outer
             places += places // width * (self.length * self.inner - width)
@@ -73,13 +83,16 @@ class Layout:
     def locate(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rank that owns each index, and the place in that rank's share."""
         indices = np.ascontiguousarray(indices, np.int64)
-        owners, places = np.empty_like(indices), np.empty_like(indices)
+        owners = np.empty_like(indices)
+        places = np.empty_like(indices)
         stored.locate(indices, self.bounds * self.inner, owners, places)
         return owners, places
 
     def checksum(self, share: np.ndarray) -> int:
         """A hash of the whole vector that is the same on any rank count."""
-        width, stride = self.local_size // self.outer, self.length * self.inner
+        width = self.local_size // self.outer
+        stride = self.length * self.inner
+        # Adding zero turns −0.0 into 0.0, which has other bits.
         local = kernels.checksum(share + 0.0, None, self.start * self.inner, width, stride)
         return int(self.team.sum([local], np.uint64)[0])
 
@@ -87,14 +100,13 @@ class Layout:
         """The entries with the indices first:last, on rank 0 alone. They are few, and are joined
         along a tree, so that no rank hears from all the others."""
         width = self.local_size // self.outer
+        # How many of this rank's entries come before each end of the range.
         outer, within = np.divmod([first, last], self.length * self.inner)
         low, high = outer * width + np.clip(within - self.start * self.inner, 0, width)
-        mine = (self.indices(low, high) - first).astype(np.int32), share[low:high]
+        my_places = (self.indices(low, high) - first).astype(np.int32)
         # No rank may run ahead, or MPI would pile up its messages on the receiver.
         self.team.any(False)
-        places, values = self.team.fold(
-            mine, lambda a, b: (np.append(a[0], b[0]), np.append(a[1], b[1])), everywhere=False
-        )
+        places, values = self.team.fold((my_places, share[low:high]), _joined, everywhere=False)
         if self.team.rank:
             return None
         piece = np.empty(last - first)
@@ -114,6 +126,10 @@ class Field:
 
     layout: Layout
     share: np.ndarray
+
+
+def _joined(left: _Entries, right: _Entries) -> _Entries:
+    return np.append(left[0], right[0]), np.append(left[1], right[1])
 
 
 def balanced_bounds(cost: np.ndarray, length: int, ranks: int) -> np.ndarray:

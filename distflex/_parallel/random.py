@@ -21,5 +21,8 @@ def noise(layout: Layout, seed: int, signs: bool = False) -> np.ndarray:
     """This rank's share of a vector of standard normal numbers, or of their signs."""
     share = layout.zeros()
     for place, indices in layout.pieces():
-        share[place] = np.sign(uniform(indices, seed) - 0.5) if signs else normal(indices, seed)
+        if signs:
+            share[place] = np.sign(uniform(indices, seed) - 0.5)
+        else:
+            share[place] = normal(indices, seed)
     return share

@@ -21,7 +21,10 @@ T = TypeVar("T")
 # How long a rank that failed waits for the others, which may be waiting for it in a collective.
 PATIENCE = 10.0
 
+# On a crowded node, a waiting rank yields its core this many times, and then sleeps between polls.
 _YIELDS = 100
+_NAP_SECONDS = 1e-5
+# The attribute that marks an exception which every rank is already raising.
 _AGREED = "_distflex_agreed"
 
 
@@ -34,8 +37,9 @@ class Team:
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm.Dup()
-        self._alarm = comm.Dup()
-        self.rank, self.size = comm.rank, comm.size
+        self._alarm = comm.Dup()  # for agreeing on failures, while `comm` may be in mid-collective
+        self.rank = comm.rank
+        self.size = comm.size
         self.is_planning = False  # for a run that other ranks will do
         self.clock = Clock()
         self.traffic: Counter[str] = Counter()
@@ -59,7 +63,9 @@ class Team:
     def sums(self, **slots: ArrayLike) -> dict[str, Any]:
         """Sum several numbers and arrays in one allreduce. Each comes back under its name."""
         arrays = [np.asarray(value, dtype=np.float64) for value in slots.values()]
-        packed, first, sums = self.sum(np.concatenate([a.ravel() for a in arrays])), 0, {}
+        packed = self.sum(np.concatenate([array.ravel() for array in arrays]))
+        sums = {}
+        first = 0
         for name, array in zip(slots, arrays, strict=True):
             part = packed[first : first + array.size]
             sums[name] = part.reshape(array.shape) if array.ndim else float(part[0])
@@ -95,15 +101,23 @@ class Team:
         step = 1
         while step < self.size and self.rank % step == 0:
             if self.rank % (2 * step):
-                packed = np.frombuffer(pickle.dumps(value), np.uint8)
-                self.swap({self.rank - step: np.array([len(packed)])}, {})
-                self.swap({self.rank - step: packed}, {})
+                self._send(value, self.rank - step)
             elif self.rank + step < self.size:
-                self.swap({}, {self.rank + step: (length := np.zeros(1, int))})
-                self.swap({}, {self.rank + step: (packed := np.empty(length[0], np.uint8))})
-                value = combine(value, pickle.loads(packed.data))
+                value = combine(value, self._receive(self.rank + step))
             step *= 2
         return self.broadcast(value) if everywhere else value
+
+    def _send(self, value: object, rank: int) -> None:
+        packed = np.frombuffer(pickle.dumps(value), np.uint8)
+        self.swap({rank: np.array([len(packed)])}, {})
+        self.swap({rank: packed}, {})
+
+    def _receive(self, rank: int) -> Any:
+        length = np.zeros(1, int)
+        self.swap({}, {rank: length})
+        packed = np.empty(length[0], np.uint8)
+        self.swap({}, {rank: packed})
+        return pickle.loads(packed.data)
 
     def broadcast(self, value: T, root: int = 0) -> T:
         if self.size == 1:
@@ -111,7 +125,8 @@ class Team:
         packed = bytearray(pickle.dumps(value) if self.rank == root else b"")
         length = np.array([len(packed)])
         self._collective("Bcast", 8, length, root)
-        packed = packed or bytearray(int(length[0]))
+        if self.rank != root:
+            packed = bytearray(int(length[0]))
         self._collective("Bcast", len(packed), packed, root)
         return value if self.rank == root else pickle.loads(packed)
 
@@ -173,6 +188,7 @@ class Team:
                 self._agree(None, None)
 
     def _agree(self, error: BaseException | None, patience: float | None) -> None:
+        """Find the lowest rank that failed, if any did, and raise its error on every rank."""
         culprit = np.array([self.size if error is None else self.rank])
         request = self._alarm.Iallreduce(MPI.IN_PLACE, culprit, MPI.MIN)
         if error is not None and patience is not None:
@@ -182,9 +198,11 @@ class Team:
         root = int(culprit[0])
         if root == self.size:
             return
+        portable = _portable(error, root) if self.rank == root else None
         with self.clock("waiting"):
-            shared = self._alarm.bcast(_portable(error, root) if self.rank == root else None, root)
-        raised = error if error is not None and self.rank == root else shared
+            raised = self._alarm.bcast(portable, root)
+        if self.rank == root:
+            raised = error  # The original has its traceback.
         setattr(raised, _AGREED, True)
         raise raised
 
@@ -211,10 +229,11 @@ class Team:
         # each rank in a group of its own. So a longer wait sleeps.
         polls = 0
         while not MPI.Request.Testall(requests):
-            if (polls := polls + 1) < _YIELDS:
+            polls += 1
+            if polls < _YIELDS:
                 os.sched_yield()
             else:
-                time.sleep(1e-5)
+                time.sleep(_NAP_SECONDS)
 
 
 def by_rank(array: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]:
