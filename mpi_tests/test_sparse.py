@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from distflex import run_job, solve
 from distflex._results import publish
-from distflex._solvers.working_set import space
+from distflex._solvers.working_set import sets
 from mpi_tests.cases import stop_at, write_job
 from mpi_tests.harness import on_ranks
 from tests import dense
@@ -59,10 +59,10 @@ def in_stages(name, given, last):
 def trials():
     publish._draw = lambda *_: []
     found = {}
-    for number, (name, given, space.LARGEST) in enumerate(cases()):
+    for number, (name, given, sets.MAX_SET_SIZE) in enumerate(cases()):
         if number % WORLD.size == WORLD.rank:
             found[name, "alone"] = solve(**given, comm=MPI.COMM_SELF)
-    for name, given, space.LARGEST in cases():
+    for name, given, sets.MAX_SET_SIZE in cases():
         whole = found[name, "shared"] = solve(**given)
         if name not in RESUMED:
             continue

@@ -8,7 +8,7 @@ from .._results.posterior.directions import block_width, capacity
 from .._results.uncertainty import wants_map
 from .._solvers.krylov.data_space import DataSpace
 from .._solvers.problem import Settings
-from .._solvers.working_set.space import LARGEST
+from .._solvers.working_set.sets import MAX_SET_SIZE
 
 # The interpreter with its libraries, and room for buffers of a fixed size.
 _BASE = peak_bytes() + 40e6
@@ -78,7 +78,7 @@ def forecast(inputs: Survey, ranks: int) -> Forecast:
     solving += (kept_data + 4 + bars_data) * data_vector
     solving += plan.stored_bytes / ranks + smooth.covariance_bytes(ranks) + plan.work_bytes
     if settings.method.exact:
-        solving += 20 * min(LARGEST, n, 2 * m) ** 2
+        solving += 20 * min(MAX_SET_SIZE, n, 2 * m) ** 2
     peak = _BASE + max(solving, plan.loading_bytes / ranks + held * vector)
     (more, more_data), (less, less_data) = vectors(2), vectors(1)
     growth = (more - less) * vector + (more_data - less_data) * data_vector

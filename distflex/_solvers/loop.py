@@ -1,4 +1,13 @@
-"""The one loop that every method runs."""
+"""The one loop that every method runs. A method is a `Space`, and each iteration is:
+
+1. `expand`: add a direction to the space in which x is sought.
+2. `project`: choose λ or α, and solve the small problem within that space.
+3. `update`: move x, and add a row to the history.
+4. Agree on what happens next. Sums over ranks may differ between ranks in the last bit, so a
+   rank only *proposes* to stop, to checkpoint or to restart. One allreduce takes the maximum of
+   each proposal, and every rank acts on that.
+5. `restart`: act on what was agreed. The state is then whole, and may be checkpointed.
+"""
 
 from time import perf_counter
 from typing import Protocol
@@ -12,13 +21,14 @@ from .problem import Problem, Settings
 from .space import Space
 from .state import Stop
 from .stopping import proposed_stop
-from .working_set.space import ExactSpace
+from .working_set.space import WorkingSetSpace
 
+# A proposal to stop travels as its index in this list, so the latest entry wins.
 _STOPS = [None, *Stop]
 
 
-class Supervisor(Protocol):
-    """The world outside the mathematics: signals, the clock, checkpoints, progress."""
+class Observer(Protocol):
+    """The world outside the mathematics: signals, the clock, checkpoints and progress."""
 
     def observe(self, space: Space) -> tuple[Stop | None, bool]:
         """After an iteration: whether this rank wants to stop, and whether to checkpoint."""
@@ -27,63 +37,77 @@ class Supervisor(Protocol):
 
 
 def make_space(problem: Problem, settings: Settings) -> Space:
+    """The implementation of the method that suits the problem."""
+    method = settings.method
     if problem.smooth_bounds is not None:
         return BoundedSpace(problem, settings)
-    if settings.method.process == "gradient":
-        exact = settings.method.exact and settings.lam != "threshold" and is_convex(problem)
-        return (ExactSpace if exact else LocalSpace)(problem, settings)
+    if method.process == "gradient":
+        if method.exact and settings.lam != "threshold" and is_convex(problem):
+            return WorkingSetSpace(problem, settings)
+        return LocalSpace(problem, settings)
     if DataSpace.suits(settings, problem.A.data.size, problem.A.unknowns.size):
         return DataSpace(problem, settings)
     return KrylovSpace(problem, settings)
 
 
-def iterate(space: Space, supervisor: Supervisor) -> None:
+def iterate(space: Space, observer: Observer) -> None:
     """Start, or carry on from a loaded state, until `state.stop` is set."""
-    state, team = space.state, space.team
+    state = space.state
     if state.iteration == 0 and state.stop is None:
         _begin(space)
-    elif state.stop is None or state.stop.status != "converged":
-        at_cap = state.iteration >= space.settings.max_iterations
-        state.stop = Stop.MAX_ITERATIONS if at_cap else None
+    elif not space.has_converged:
+        # Whatever stopped the last run no longer holds, unless it was a cap that still stands.
+        state.stop = None
+        if state.iteration >= space.settings.max_iterations:
+            state.stop = Stop.MAX_ITERATIONS
 
     while state.stop is None:
         began = perf_counter()
-        state.iteration += 1
-        with team.clock("basis"):
-            space.expand()
-            y = space.project()
-            space.update(y)
-
-            outside, save = supervisor.observe(space)
-            mine = _STOPS.index(proposed_stop(space) or outside)
-            agreed = team.maxima(stop=mine, save=save, **space.proposals())
-            state.stop = _STOPS[int(agreed["stop"])]
-            space.restart(agreed)
+        with space.team.clock("basis"):
+            wants_checkpoint = _one_iteration(space, observer)
         state.products = space.A.products
         state.seconds += perf_counter() - began
-        if agreed["save"] and state.stop is None:
-            supervisor.checkpoint(space)
+        if wants_checkpoint and state.stop is None:
+            observer.checkpoint(space)
+
+
+def _one_iteration(space: Space, observer: Observer) -> bool:
+    """Returns whether any rank wants a checkpoint."""
+    space.state.iteration += 1
+    space.expand()
+    y = space.project()
+    space.update(y)
+
+    outside_stop, wants_checkpoint = observer.observe(space)
+    stop = proposed_stop(space) or outside_stop
+    agreed = space.team.maxima(stop=_STOPS.index(stop), save=wants_checkpoint, **space.proposals())
+    space.state.stop = _STOPS[int(agreed["stop"])]
+    space.restart(agreed)
+    return bool(agreed["save"])
 
 
 def _begin(space: Space) -> None:
-    """Set up the first iteration, unless the prior is already the answer."""
-    state, settings = space.state, space.settings
+    """Set up the first iteration, unless the prior mean is already the answer."""
+    state = space.state
     began = perf_counter()
     with space.team.clock("basis"):
         state.residual = space.team.norm(space.problem.b)
-        terms = [value for value in (settings.lam, settings.alpha) if value is not None]
-        by_noise = all(value in ("discrepancy", "secant") for value in terms)
-        if not terms:
-            by_noise = "discrepancy" in settings.stop_rules
-        if not space.admits_prior():
-            space.start()
-        elif not space.problem.observations or space.team.any(
-            by_noise and state.residual <= space.target
-        ):
-            state.stop = Stop.PRIOR
-        elif state.residual == 0:
-            state.stop = Stop.BREAKDOWN
-        else:
+        state.stop = _stop_at_prior(space)
+        if state.stop is None:
             space.start()
     state.products = space.A.products
     state.seconds += perf_counter() - began
+
+
+def _stop_at_prior(space: Space) -> Stop | None:
+    """The reason why the prior mean is the answer, if it is."""
+    if not space.admits_prior():
+        return None
+    if space.problem.observations == 0:
+        return Stop.PRIOR
+    residual = space.state.residual
+    if space.team.any(space.settings.aims_at_noise_level and residual <= space.target):
+        return Stop.PRIOR
+    if residual == 0:
+        return Stop.BREAKDOWN
+    return None

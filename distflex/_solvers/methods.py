@@ -1,4 +1,8 @@
-"""The table of methods. A method is a choice of parts; docs/methods.md has the mathematics."""
+"""The table of methods. A row names the parts that a method is made of.
+
+`krylov/__init__.py` explains the parts, with the symbols and the papers. The two methods whose
+process is "gradient" are ours, and are explained in `lo_cir/` and `working_set/`.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,13 +10,16 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Method:
+    # Where each iteration's new direction v comes from.
     process: Literal["golub-kahan", "arnoldi", "gradient"]
-    # The sparse part's new column is W^(−power)·v; 0 for a method with no sparse part.
+    # The sparse part's new column is W^(−power)·v. It is 0 for a method with no sparse part.
     power: int = 0
-    # What the projected problem penalises.
+    # The vector whose squared norm the projected problem penalises. "WZy" is Wx, so only those
+    # methods converge to the minimiser of the sparse objective.
     penalty: Literal["none", "y", "Zy", "WZy"] = "none"
-    # LSMR's fit: the residual of the normal equations.
+    # Whether it fits the residual of the normal equations, Aᵀr, as LSMR does, in the place of r.
     normal: bool = False
+    # How it begins a new cycle when its basis is full (`krylov/restarts.py`).
     restart: Literal["never", "refine", "correct", "reweight", "keep step"] = "never"
     # Whether it has a smooth part beside the sparse one.
     smooth: Literal["never", "may", "must"] = "never"
@@ -25,7 +32,14 @@ class Method:
 
     @property
     def takes_smooth(self) -> bool:
-        return self.smooth != "never" or (self.power == 0 and self.penalty != "none")
+        if self.takes_sparse:
+            return self.smooth != "never"
+        return self.penalty != "none"
+
+    @property
+    def is_bidiagonal(self) -> bool:
+        """Whether its projected problem is Golub and Kahan's bidiagonal one, as LSQR's is."""
+        return self.process == "golub-kahan" and not self.takes_sparse and not self.normal
 
 
 METHODS = {

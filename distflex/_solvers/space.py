@@ -1,4 +1,7 @@
-"""A search space: the part of a method that the loop drives."""
+"""The interface between a method and the loop. `problem.py` has the symbols.
+
+Every method seeks x in a small *search space*, which it changes a little in each iteration.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -12,8 +15,11 @@ from .chooser import Chooser
 from .problem import Problem, Settings
 from .state import State
 
-# By default τ is this fraction of max|x|. Much less makes the iteration chaotic.
+# Reweighting replaces |x| by √(x² + τ²), which is smooth. By default τ starts at this fraction of
+# max|x|. Much less makes the iteration chaotic.
 TAU_START = 1e-4
+# `state.scale` stays above this fraction of its first value, so that τ > 0 if x dies away.
+_LEAST_SCALE = 1e-12
 
 
 @dataclass
@@ -32,24 +38,38 @@ class Tally:
 class Space(ABC):
     """A space keeps all that changes in `state`, so a new one carries on from a loaded state.
 
-    Within an iteration the sequence of collectives never depends on a computed number. What a rank
-    concludes from such numbers, it proposes; the loop takes the maximum over the ranks.
+    Sums over ranks may differ between ranks in the last bit. So no rank may decide from such a
+    number alone whether to enter a collective. It either asks `team.any`, or returns its verdict
+    from `proposals` and acts on the agreed one in `restart`.
     """
 
-    # By default τ/max|x| is `tau_pace` times the relative step, and never below `tau_floor`.
-    tau_floor, tau_pace = 1e-6, 1.0
-    # A rule or the solution has settled when it stood still for so many iterations.
+    # By default τ/max|x| falls to `tau_pace` times the relative step, but not below `tau_floor`.
+    tau_pace = 1.0
+    tau_floor = 1e-6
+    # Something has settled when it has stood still for this many iterations. A single small step is
+    # common in Krylov methods, and proves nothing.
     window = 5
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings, self.method = problem, settings, settings.method
-        self.A, self.team = problem.A, problem.A.team
+        self.problem = problem
+        self.settings = settings
+        self.method = settings.method
+        self.A = problem.A
+        self.team = problem.A.team
         self.state = State()
-        self.smoothing, self.tally = self.state.keep(Smoothing()), self.state.keep(Tally())
+        self.smoothing = self.state.keep(Smoothing())
+        self.tally = self.state.keep(Tally())
         self.chooser = Chooser(settings, problem.observations, self.state)
-        self.exhausted = False  # The space can grow no more.
-        self.pause: Callable[[], None] = lambda: None  # A long `start` calls it; it may raise.
-        self.peak = 0.0  # This rank's max|x| of the sparse part.
+        # Set when the space can grow no more, and holds the method's answer. That ends the run.
+        self.exhausted = False
+        # Long work calls this now and then. It raises if the run has been told to stop.
+        self.pause: Callable[[], None] = lambda: None
+        # This rank's max|x| of the sparse part. `state.scale` is that of all ranks.
+        self.peak = 0.0
+
+    @property
+    def has_converged(self) -> bool:
+        return self.state.stop is not None and self.state.stop.status == "converged"
 
     @property
     def target(self) -> float:
@@ -57,7 +77,8 @@ class Space(ABC):
         return self.chooser.target
 
     @abstractmethod
-    def start(self) -> None: ...
+    def start(self) -> None:
+        """Prepare the first iteration. A resumed run does not call this."""
 
     @abstractmethod
     def expand(self) -> None:
@@ -65,7 +86,10 @@ class Space(ABC):
 
     @abstractmethod
     def project(self) -> np.ndarray:
-        """Choose λ and α, set them and the residual in the state, and return y."""
+        """Solve the problem within the space, and return the coefficients y of its columns.
+
+        This chooses λ and α, and sets them and the residual's norm in the state.
+        """
 
     @abstractmethod
     def update(self, y: np.ndarray) -> None:
@@ -74,6 +98,10 @@ class Space(ABC):
     @abstractmethod
     def parts(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """ξ, and the sparse part's coefficients. Collective; the caller must not change them."""
+
+    def smooth_dual(self) -> np.ndarray:
+        """The w with ξ = Qw, found without inverting Q. Collective; not to be changed."""
+        raise NotImplementedError
 
     def admits_prior(self) -> bool:
         """Whether the prior mean lies within any bounds. Collective."""
@@ -85,7 +113,7 @@ class Space(ABC):
 
     def restart(self, agreed: Mapping[str, float]) -> None:
         """Act on the maxima of all ranks' proposals."""
-        self.state.scale = max(agreed["peak"], 1e-12 * self.smoothing.first_scale)
+        self.state.scale = max(agreed["peak"], _LEAST_SCALE * self.smoothing.first_scale)
 
     def sparse_variances(self) -> np.ndarray:
         """(λW²)⁻¹, the Gaussian prior that the sparse penalty amounts to at its final weights."""
@@ -115,7 +143,9 @@ class Space(ABC):
             assert smooth is not None
             return smooth
         sparse = self.problem.synthesis(sparse)
-        return sparse if smooth is None else smooth + sparse
+        if smooth is None:
+            return sparse
+        return smooth + sparse
 
     def set_tau(self) -> None:
         """τ follows the steps down: smoothing must vanish for the true minimiser to be reached."""
@@ -126,7 +156,9 @@ class Space(ABC):
         steps = state.history.get("step", [])[-self.window :]
         wanted = max(self.tau_floor, self.tau_pace * max(steps, default=1.0))
         self.smoothing.tau_ratio = min(self.smoothing.tau_ratio, wanted)
-        state.tau = self.smoothing.tau_ratio * state.scale or 1.0
+        state.tau = self.smoothing.tau_ratio * state.scale
+        if state.tau == 0:
+            state.tau = 1.0  # While x is zero, any τ gives all entries the same weight.
 
     def local_error(self) -> float:
         """This rank's part of ‖x − truth‖²."""
@@ -141,12 +173,21 @@ class Space(ABC):
         state = self.state
         objective = (state.residual**2 + state.alpha * smooth) / 2 + state.lam * sparse
         require_finite(objective)
-        state.record(residual_norm=state.residual, alpha=state.alpha, objective=objective)
-        state.record(products=self.A.products, step=step, tau=state.tau, **{"lambda": state.lam})
+        row = {
+            "residual_norm": state.residual,
+            "alpha": state.alpha,
+            "objective": objective,
+            "products": self.A.products,
+            "step": step,
+            "tau": state.tau,
+            "lambda": state.lam,
+        }
+        state.record(**row)
         if self.problem.truth is not None:
             # A truth that was added on resuming has no record for the iterations before.
             errors = state.history.setdefault("error", [])
-            errors.extend([np.nan] * (state.iteration - 1 - len(errors)))
+            while len(errors) < state.iteration - 1:
+                errors.append(np.nan)
             errors.append(error**0.5 / self.problem.truth_norm)
 
     @contextmanager
@@ -169,5 +210,7 @@ def require_finite(values: np.ndarray | float) -> None:
 
 
 def ratio(above: float, below: float) -> float:
-    """√(above/below), where 0/0 is 0."""
-    return float(np.sqrt(above / below)) if below > 0 else float(above > 0)
+    """The ratio of two norms, given their squares. If the lower is 0, it is 1, or 0 for 0/0."""
+    if below > 0:
+        return float(np.sqrt(above / below))
+    return 1.0 if above > 0 else 0.0

@@ -1,4 +1,8 @@
-"""Stopping rules. Each looks at the records of the iterations so far."""
+"""Stopping rules. A rule is a function of a space's history, and a row of STOP_RULES.
+
+A rule runs on each rank alone, so it must not communicate. The run stops if any rank's says so.
+`krylov/__init__.py` lists the papers that are named here.
+"""
 
 from collections.abc import Callable
 
@@ -6,12 +10,21 @@ from .methods import Method
 from .space import Space
 from .state import Stop
 
-# Successive relative changes below these count as standing still.
+# λ has settled when its relative changes are below this, which no longer show in x.
 LAMBDA_SETTLED = 1e-3
+# A rule for λ closes in on the noise level from either side, so it may stop this far above it.
+DISCREPANCY_SLACK = 1e-4
+# GCV's function is flat when it changes by less than this fraction of its first value, as in the
+# code of Chung and Palmer.
 GCV_FLAT = 1e-6
-# The relative gradient above which a run has not converged, though x or λ stands still. On random
-# and blurred problems, runs at the minimiser were below 4e-4 and stalled ones above 0.1.
-STALLED, FAR = 3e-3, 0.05
+# If it fell by more than this factor in the second half of the run, it is small but not flat: the
+# run is fitting exact data, and should go on.
+GCV_STILL_FALLING = 100
+# Limits on the relative gradient (`krylov/stalls.py`). On random and blurred problems, runs at the
+# minimiser were below 4e-4 and stalled ones above 0.1. The rule "solution" claims the minimiser, so
+# its limit is near the first figure. The rule "lambda" claims less, and only rules out a stall.
+STALLED_GRADIENT = 3e-3
+FAR_GRADIENT = 0.05
 
 
 def lambda_settled(values: list[float]) -> bool:
@@ -24,36 +37,42 @@ def lambda_settled(values: list[float]) -> bool:
 
 def has_stalled(space: Space) -> bool:
     """Whether x stands still short of the minimiser, for a space that records its `gradient`."""
-    return space.settled() and _gradient(space) > max(STALLED, 3 * space.settings.tolerance**0.5)
+    # The limit is that of the default tolerance, 1e-6, and grows with the root of a looser one.
+    loosening = max(1.0, (space.settings.tolerance / 1e-6) ** 0.5)
+    return space.settled() and _last_gradient(space) > loosening * STALLED_GRADIENT
 
 
-def _gradient(space: Space) -> float:
+def _last_gradient(space: Space) -> float:
     return space.state.history.get("gradient", [0.0])[-1]
 
 
+def _solution(space: Space) -> bool:
+    return space.settled() and not has_stalled(space)
+
+
 def _discrepancy(space: Space) -> bool:
-    # The secant rule closes in on the noise level from either side.
-    slack = 1 + 1e-4 if space.settings.rule or space.chooser.is_overruled else 1.0
-    return space.state.residual <= slack * space.target
+    target = space.target
+    if space.settings.rule or space.chooser.is_overruled:
+        target *= 1 + DISCREPANCY_SLACK
+    return space.state.residual <= target
 
 
 def _lambda(space: Space) -> bool:
     name = "lambda" if isinstance(space.settings.lam, str) else "alpha"
-    return lambda_settled(space.state.history[name]) and _gradient(space) <= FAR
+    return lambda_settled(space.state.history[name]) and _last_gradient(space) <= FAR_GRADIENT
 
 
 def _gcv(space: Space) -> bool:
-    """Equation (3.20) of Chung and Palmer: flat, or above its minimum three times running.
-
-    As in the authors' code, flatness is measured against the first score. That alone would also
-    stop a run that is fitting exact data, whose score is small but still falls geometrically.
-    """
+    """Equation (3.20) of Chung and Palmer: flat, or above its minimum three times running."""
     scores = space.state.history.get("gcv", [])
     if len(scores) < 4:
         return False
-    flat = abs(scores[-1] - scores[-2]) <= GCV_FLAT * scores[0]
-    flat = flat and scores[len(scores) // 2 - 1] <= 100 * scores[-1]
-    return flat or min(scores[-3:]) > min(scores[:-3])
+    if min(scores[-3:]) > min(scores[:-3]):
+        return True
+    halfway = scores[len(scores) // 2 - 1]
+    if halfway > GCV_STILL_FALLING * scores[-1]:
+        return False
+    return abs(scores[-1] - scores[-2]) <= GCV_FLAT * scores[0]
 
 
 def _sparsity(space: Space) -> bool:
@@ -62,9 +81,10 @@ def _sparsity(space: Space) -> bool:
     return len(counts) == space.window and min(counts) == max(counts)
 
 
+# For each name in solver.stop_rules: the reason that the summary gives, and the test.
 STOP_RULES: dict[str, tuple[Stop, Callable[[Space], bool]]] = {
     "discrepancy": (Stop.DISCREPANCY, _discrepancy),
-    "solution": (Stop.SOLUTION, lambda space: space.settled() and not has_stalled(space)),
+    "solution": (Stop.SOLUTION, _solution),
     "lambda": (Stop.LAMBDA, _lambda),
     "gcv": (Stop.GCV, _gcv),
     "sparsity": (Stop.SPARSITY, _sparsity),
@@ -72,25 +92,32 @@ STOP_RULES: dict[str, tuple[Stop, Callable[[Space], bool]]] = {
 
 
 def default_rules(method: Method, rule: str | None, noise_known: bool) -> tuple[str, ...]:
-    if method.penalty == "none":
-        return ("discrepancy", "solution") if noise_known else ("solution",)
-    if rule is None or method.restart != "never":
+    """The stopping rules for a method whose λ or α comes from `rule`."""
+    if method.penalty == "none" and noise_known:
+        return ("discrepancy", "solution")
+    if method.penalty == "none" or rule is None or method.restart != "never":
         return ("solution",)
     if rule in ("gcv", "wgcv", "upre"):
         return ("gcv", "solution")
     if rule == "secant":
         return ("discrepancy", "solution")
-    return ("lambda", "solution") if method.takes_sparse else ("solution",)
+    if method.takes_sparse:
+        return ("lambda", "solution")
+    return ("solution",)
 
 
 def proposed_stop(space: Space) -> Stop | None:
-    is_damped = space.method.penalty == "none" or not space.problem.noise_known
-    if is_damped and space.chooser.is_overruled and _discrepancy(space):
+    """Why this rank would end the run after this iteration, if it would."""
+    # A run with no penalty or no σ may have had to measure the noise. It then stops at that level.
+    lacks_own_target = space.method.penalty == "none" or not space.problem.noise_known
+    if lacks_own_target and space.chooser.is_overruled and _discrepancy(space):
         return Stop.DISCREPANCY
     if space.exhausted:
         return Stop.BREAKDOWN
     for name in space.settings.stop_rules:
-        stop, reached = STOP_RULES[name]
-        if reached(space):
-            return stop
-    return Stop.MAX_ITERATIONS if space.state.iteration >= space.settings.max_iterations else None
+        reason, is_met = STOP_RULES[name]
+        if is_met(space):
+            return reason
+    if space.state.iteration >= space.settings.max_iterations:
+        return Stop.MAX_ITERATIONS
+    return None

@@ -7,7 +7,7 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from distflex import solve
-from distflex._solvers.working_set import gram, space
+from distflex._solvers.working_set import gram, sets
 from tests import dense
 from tests.convex import Objective, gaussian_blur, lasso_gap, observe, points
 from tests.dense import distance
@@ -50,7 +50,7 @@ def star_field(seed, noise, shape=(24, 24)):
 def test_every_way_reaches_the_minimum_and_its_gap_is_a_bound(name, way, monkeypatch):
     (table, terms), (A, _, b, _) = PENALTIES[name], regression()
     if way == "large support":
-        monkeypatch.setattr(space, "LARGEST", 32)
+        monkeypatch.setattr(sets, "MAX_SET_SIZE", 32)
     model, objective = (
         aslinearoperator(A) if way == "no columns" else A,
         Objective(A, b, 0.01, **terms),
@@ -195,7 +195,7 @@ def test_many_observations_are_neither_over_nor_under_regularised(seed):
 
 @pytest.mark.parametrize("way", ["sets", "proximal steps", "both parts"])
 def test_iterating_long_after_convergence_does_no_harm(way, monkeypatch):
-    monkeypatch.setattr(space, "LARGEST", 2000 if way == "sets" else 4)
+    monkeypatch.setattr(sets, "MAX_SET_SIZE", 2000 if way == "sets" else 4)
     case = dense.Fluxes()
     given = {"smooth": case.smooth if way == "both parts" else None, **case.given}
     given["sparse"] = {"lambda": 3.0 if way == "both parts" else 20.0}
@@ -210,14 +210,14 @@ def test_iterating_long_after_convergence_does_no_harm(way, monkeypatch):
 def test_columns_that_are_too_long_to_hold_come_from_products(monkeypatch):
     A, _, b, sigma = regression(8)
     held = solve(A, b, sigma=sigma, sparse=True)
-    monkeypatch.setattr(gram, "MOST_ENTRIES", 500)
+    monkeypatch.setattr(gram, "MAX_COLUMN_ENTRIES", 500)
     found = solve(A, b, sigma=sigma, sparse=True)
     assert distance(found.solution, held.solution) < 1e-7
     assert found.summary["products"] > 2 * held.summary["products"]
 
 
 def test_a_run_that_ends_as_its_set_overflows_keeps_its_iterate(monkeypatch):
-    monkeypatch.setattr(space, "LARGEST", 10)
+    monkeypatch.setattr(sets, "MAX_SET_SIZE", 10)
     A, _, b, _ = regression(9)
     for cap in range(1, 6):
         found = solve(A, b, sparse={"lambda": 1e-3}, max_iterations=cap)

@@ -1,168 +1,335 @@
-"""The search space of the published methods:  AZ = UM,  b − Ax₀ = Uc,  x = x₀ + Zy."""
+"""The iteration of the published methods. `__init__.py` has the symbols and the numbered steps."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._kernels import kernels
 from ..._parallel.basis import Basis
-from ..._parallel.random import noise
 from ..gap import certify_basis
 from ..problem import Problem, Settings
 from ..space import TAU_START, ratio, require_finite
 from ..stopping import lambda_settled
 from . import restarts, stalls
-from .data_space import bidiagonal_settled, is_exact
+from .bidiagonal import is_within_tolerance, solves_least_squares
+from .columns import SparseColumns
 from .guard import GuardedSpace
 from .processes import Arnoldi, GolubKahan, with_column
 from .projection import Projection
 
+# The stopping rule "sparsity" counts the entries above this fraction of ‖x‖, as its paper does.
+_NONZERO = 1e-3
+
 
 class KrylovSpace(GuardedSpace):
-    """The smooth part's columns are QV, and the sparse part's are Z; `hybrid-sd` has both.
+    """A smooth part's columns are the process's QV, and a sparse part's are Z.
 
-    After a refining restart, x₀ is the first row of Z, with its coefficient held at 1.
+    `x` is the sparse part if there is one, and else the smooth part. `hybrid-sd` has both, and
+    gives each pair of columns one coefficient.
     """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        method, unknowns = self.method, self.A.unknowns
-        columns = min(settings.max_iterations, unknowns.size) + 2
+        method = self.method
+        unknowns = self.A.unknowns
+        room = min(settings.max_iterations, unknowns.size) + 2
         if method.restart != "never":
-            columns = min(columns, settings.max_basis)
-            self.window = max(self.window, settings.max_basis)
-        self.U = self.state.basis("U", self.A.data, columns + 2)
+            room = min(room, settings.max_basis)
+            self.window = max(self.window, settings.max_basis)  # x must stand for a whole cycle.
+        self.U = self.state.basis("U", self.A.data, room + 2)
         process = GolubKahan if method.process == "golub-kahan" else Arnoldi
-        self.process = process(problem, method, self.state, columns + method.normal)
-        self.has_smooth = method.takes_smooth or not method.takes_sparse
+        self.process = process(problem, method, self.state, room + 1 if method.normal else room)
         self.x = self.state.vector("x", unknowns)
         self.cycle = self.state.keep(restarts.Cycle())
-        self.Z, self.weights = Basis(unknowns, 0), np.zeros(0)
+        self.Z = Basis(unknowns, 0)
+        self.weights = np.zeros(0)  # W²
         if method.takes_sparse:
-            self.Z = self.state.basis("Z", unknowns, columns + 1)
+            self.Z = self.state.basis("Z", unknowns, room + 1)
             self.weights = self.state.vector("weights", unknowns)
-        if method.restart == "reweight":
-            self.last_cycle = self.state.vector("last_cycle", unknowns)
-        self._work = unknowns.zeros()
+        self._is_irn = method.restart == "reweight"
+        if self._is_irn:
+            self._last_cycle_x = self.state.vector("last_cycle", unknowns)
+        self._sparse_columns = SparseColumns(self, self.Z, self.weights)
         self._projection = Projection(
             problem, settings, self.chooser, self.cycle, self.process, self.Z, self.weights
         )
+        # These last for one iteration at most, so checkpoints leave them out.
+        self._work = unknowns.zeros()
         self._smooth_norm = 0.0
-        self._stuck = False
+        self._v_was_zero = False
+        self._cannot_grow = False
 
-    @property
-    def columns(self) -> int:
-        return self.cycle.M.shape[1]
+    # Starting
 
     def start(self) -> None:
-        problem, method = self.problem, self.method
-        guess = None if problem.guess is None else problem.coefficients(problem.guess)
+        problem = self.problem
+        method = self.method
+        self.weights[:] = 1.0
+        if problem.guess is None:
+            self._begin_cycle(restarts.from_residual(self.U, problem.b))
+            return
+        guess = problem.coefficients(problem.guess)
         if method.takes_sparse:
-            self.weights[:] = 1.0
-        if guess is not None and method.takes_sparse:
             self.x[:] = guess
-            self.state.scale = self.smoothing.first_scale = self.team.peak(guess)
-            self._weigh(self.weights)
-        if guess is not None and method.penalty == "none":
+            self.state.scale = self.team.peak(guess)
+            self.smoothing.first_scale = self.state.scale
+            self._reweight(self.weights)
+        if method.penalty == "none":
             self.x[:] = guess
             residual = problem.b - problem.forward(guess)
-            self._open(restarts.begin(self.U, residual, offset=method.takes_sparse))
-        elif guess is not None and method.penalty == "WZy" and method.restart != "reweight":
-            self._open_with_x()
+            self._begin_cycle(restarts.from_residual(self.U, residual, has_x0=method.takes_sparse))
+        elif method.penalty == "WZy" and not self._is_irn:
+            self._begin_cycle_with_x()
         else:
-            self._open(restarts.begin(self.U, problem.b))
+            self._begin_cycle(restarts.from_residual(self.U, problem.b))
 
     def start_again(self) -> None:
-        self.state.scale = self.smoothing.first_scale = 0.0
+        self.state.scale = 0.0
+        self.smoothing.first_scale = 0.0
         self.smoothing.tau_ratio = TAU_START
-        self.exhausted = self.cycle.full = self.cycle.descending = False
+        self.exhausted = False
+        self.cycle.spans_all = False
+        self.cycle.uses_gradient = False
         self.start()
 
+    # Steps 1 to 3
+
     def expand(self) -> None:
-        if self.cycle.full:
+        cycle = self.cycle
+        self._v_was_zero = False
+        if cycle.spans_all:
             return
-        process, cycle = self.process, self.cycle
-        if self.cycle.descending:
-            process.clear()
-            residual = self.U.combine(cycle.residual, self.U.spare)
-            self.problem.adjoint(residual, process.V.spare)
-            process.V.count = 1
-        elif not self.method.normal or process.V.count == 0:
-            process.advance(self._source())
-        if self.settings.is_bidiagonal and self._is_exact():
+        v, Qv = self._next_direction()
+        if self.method.is_bidiagonal and self._is_exact():
             self.exhausted = True
             return
-        self.A.forward(self._new_column(), self.U.spare)
-        column = self.U.extend()
-        require_finite(column)
-        cycle.M = with_column(cycle.M, column)
+        self.A.forward(self._new_column(v, Qv), self.U.spare)
+        in_U = self.U.extend()
+        require_finite(in_U)
+        cycle.M = with_column(cycle.M, in_U)
         cycle.c = np.append(cycle.c, 0.0)
         if self.method.takes_sparse and self.state.scale == 0:
-            self._find_scale()
+            self._sparse_columns.find_scale(Qv, cycle.M[:, -1], float(np.linalg.norm(cycle.c)))
+
+        has_broken_down = in_U[-1] == 0 or self._v_was_zero
         if self.method.normal:
-            process.advance(self.U.rows[-1])
-        self._stuck = column[-1] == 0 or process.dependent or self.columns >= self.A.unknowns.size
-        # A method with a weighted penalty goes on in a space that cannot grow, since its weights
-        # still have to settle.
-        self.exhausted = self._stuck and (self.method.penalty != "WZy" or self.state.scale == 0)
+            self._advance_through_U()
+            if not cycle.uses_gradient:
+                has_broken_down = has_broken_down or self.process.has_broken_down
+        self._cannot_grow = has_broken_down or cycle.columns >= self.A.unknowns.size
+        # With the penalty ‖Wx‖², the run goes on in a space that cannot grow, since the weights
+        # still have to settle. That needs an x to take them from.
+        can_reweight = self.method.penalty == "WZy" and self.state.scale > 0
+        self.exhausted = self._cannot_grow and not can_reweight
+
+    def _next_direction(self) -> tuple[np.ndarray, np.ndarray]:
+        """v and Qv."""
+        if self.method.normal:
+            self._advance_through_U()
+        if self.cycle.uses_gradient:
+            descent = self._fit_descent()
+            return descent, descent  # Only methods without a Q come here.
+        if not self.method.normal:
+            self.process.advance(self._source_of_v())
+        self._v_was_zero = self.process.has_broken_down
+        return self.process.V.rows[-1], self.process.QV.rows[-1]
+
+    def _advance_through_U(self) -> None:
+        """LSMR's fit needs AᵀU = VT for the whole of U, so its V runs one step ahead."""
+        for u in self.U.rows[self.process.V.count :]:
+            self.process.advance(u)
+
+    def _source_of_v(self) -> np.ndarray:
+        """The vector of data that the next v comes from, which is usually the newest u.
+
+        A cycle whose first column is x starts from b − Ax itself (§4.2 of the refinement paper).
+        Its u₂ has lost the residual's part along Ax, which is not small when λ > 0.
+        """
+        cycle = self.cycle
+        is_first_of_cycle = self.state.iteration <= cycle.began + 1
+        if not is_first_of_cycle or cycle.columns == 0:
+            return self.U.rows[-1]
+        length = np.linalg.norm(cycle.residual) or 1.0
+        return self.U.combine(cycle.residual / length, self.U.spare)
+
+    def _fit_descent(self) -> np.ndarray:
+        """Minus the gradient of the fit: Aᵀr, or AᵀAAᵀr for LSMR's."""
+        residual = self.U.combine(self.cycle.residual, self.U.spare)
+        descent = self.problem.adjoint(residual, self._work)
+        if self.method.normal:
+            self.problem.adjoint(self.problem.forward(descent), descent)
+        return descent
+
+    def _new_column(self, v: np.ndarray, Qv: np.ndarray) -> np.ndarray:
+        if not self.method.takes_sparse:
+            return Qv
+        sparse = self._sparse_columns.add(v)
+        return Qv + sparse if self.method.takes_smooth else sparse
+
+    def _is_exact(self) -> bool:
+        """Whether LSQR's last iterate already solves the least-squares problem. Collective."""
+        if self.cycle.columns == 0:
+            return False
+        assert isinstance(self.process, GolubKahan)
+        M = self.cycle.M
+        gradient = self.process.T[-1, -1] * M[-1, -1] * self.cycle.y[-1]
+        return self.team.any(solves_least_squares(self.state, gradient, np.abs(M).max()))
+
+    # Steps 4 and 5
 
     def project(self) -> np.ndarray:
-        state, cycle = self.state, self.cycle
+        state = self.state
+        cycle = self.cycle
         # A checkpoint of format 1 has the cycle's values of λ only in its history.
-        earlier = list(cycle.lambdas) or state.history.get("lambda", [])[cycle.cycle_start :]
+        lambdas = list(cycle.lambdas) or state.history.get("lambda", [])[cycle.began :]
+        last_lam = lambdas[-1] if lambdas else state.lam
         with self.team.clock("projected"):
-            found = self._projection.solve(earlier[-1] if earlier else state.lam, state.alpha)
-        state.lam, state.alpha, state.residual = found.lam, found.alpha, found.residual
-        cycle.y, self._smooth_norm = found.y, found.smooth_norm
-        cycle.lambdas = np.append(earlier[-2:], found.lam)
-        return found.y
+            solution = self._projection.solve(last_lam, state.alpha)
+        state.lam = solution.lam
+        state.alpha = solution.alpha
+        state.residual = solution.residual
+        cycle.y = solution.y
+        cycle.lambdas = np.append(lambdas[-2:], solution.lam)
+        self._smooth_norm = solution.smooth_norm
+        return solution.y
 
     def update(self, y: np.ndarray) -> None:
-        state, work, sparse = self.state, self._work, 0.0
-        if self.method.takes_sparse:
-            self.Z.combine(np.append(np.ones(self.cycle.offset), y), work)
-        else:
-            self.process.QV.combine(y, work)
-            if self.problem.guess is not None and self.method.penalty == "none":
-                work += self.problem.guess
-        moved, size, self.peak = kernels.replace(self.x, work)
-        if self.method.restart == "reweight":
-            # Each cycle starts from nothing, so progress is measured from the end of the last.
-            moved = float(np.sum((self.x - self.last_cycle) ** 2))
-        if self.method.takes_sparse:
-            sparse = self._weigh(work if self.method.restart == "reweight" else self.weights)
-        error = self.local_error()
+        moved, size, self.peak = kernels.replace(self.x, self._combine(y, self._work))
+        penalty = 0.0
+        if self._is_irn:
+            # IRN measures its progress from cycle to cycle. It changes its weights only then too,
+            # so the new ones wait in `_work`.
+            moved = float(np.sum((self.x - self._last_cycle_x) ** 2))
+            penalty = self._reweight(self._work)
+        elif self.method.takes_sparse:
+            penalty = self._reweight(self.weights)
         sums = self.team.sums(
-            moved=moved, size=size, sparse=sparse, error=error, due=self._is_due()
+            moved=moved,
+            size=size,
+            penalty=penalty,
+            error=self.local_error(),
+            ends_cycle=self._would_end_cycle(),
         )
-        if self.method.restart == "reweight" and self.cycle.cycle_start and not sums["due"]:
-            self._keep_last_cycle()
+        if self._is_irn and self.cycle.began and not sums["ends_cycle"]:
+            self._report_last_cycle()
             return
-        step = ratio(sums["moved"], sums["size"])
-        self.conclude(step, self._smooth_norm, sums["sparse"], sums["error"])
-        state.record(size=sums["size"] ** 0.5)
+        relative_step = ratio(sums["moved"], sums["size"])
+        self.conclude(relative_step, self._smooth_norm, sums["penalty"], sums["error"])
+        self.state.record(size=sums["size"] ** 0.5)
         stalls.record_gradient(self, self.x, self.U, self.cycle.residual)
         if "sparsity" in self.settings.stop_rules:
-            count = np.count_nonzero(np.abs(self.x) >= 1e-3 * np.sqrt(sums["size"]))
-            state.record(nonzeros=self.team.sum([count])[0])
+            count = np.count_nonzero(np.abs(self.x) >= _NONZERO * np.sqrt(sums["size"]))
+            self.state.record(nonzeros=self.team.sum([count])[0])
+
+    def _combine(self, y: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """x₀ + Zy."""
+        if self.method.takes_sparse:
+            return self.Z.combine(np.append(1.0, y) if self.cycle.has_x0 else y, out)
+        self.process.QV.combine(y, out)
+        if self.problem.guess is not None and self.method.penalty == "none":
+            out += self.problem.guess
+        return out
+
+    def _reweight(self, out: np.ndarray) -> float:
+        """Put W² for the present x in `out`, and return this rank's part of the penalty."""
+        assert self.problem.penalty is not None
+        self.set_tau()
+        return self.problem.penalty.weigh(self.x, self.state.tau, out)
+
+    def _report_last_cycle(self) -> None:
+        """IRN builds each cycle from nothing, so its iterate is that of the last whole cycle."""
+        state = self.state
+        row = self.cycle.began - 1
+        self.x[:] = self._last_cycle_x
+        self.peak = state.scale
+        for values in state.history.values():
+            if len(values) == state.iteration - 1:
+                values.append(values[row])
+        state.history["products"][-1] = self.A.products
+        state.lam = state.history["lambda"][row]
+        state.residual = state.history["residual_norm"][row]
+
+    # Step 6
+
+    def proposals(self) -> dict[str, float]:
+        return super().proposals() | {
+            "ends_cycle": self._would_end_cycle(),
+            "cannot_grow": self._cannot_grow,
+            "column_was_zero": self._v_was_zero or not self.cycle.M[:, -1].any(),
+        }
+
+    def _would_end_cycle(self) -> bool:
+        if self._cannot_grow:
+            return True
+        if self.method.restart == "never":
+            return False
+        if self.settings.rule and lambda_settled(list(self.cycle.lambdas)):
+            return True
+        return self.cycle.columns >= self.settings.max_basis
+
+    def next_cycle(self, agreed: Mapping[str, float]) -> None:
+        """Begin a new cycle if one is due. Only the methods that penalise ‖Wx‖² ever do."""
+        cycle = self.cycle
+        self._cannot_grow = False
+        if self.method.penalty != "WZy" or self.has_converged:
+            return
+        if not agreed["ends_cycle"] or cycle.spans_all:
+            return
+        if self._is_irn:
+            self._last_cycle_x[:] = self.x
+            self.weights[:] = self._work
+            self._begin_cycle(restarts.reweight(self.U, cycle))
+        elif cycle.columns >= self.A.unknowns.size and not agreed["column_was_zero"]:
+            cycle.spans_all = True
+        elif agreed["cannot_grow"] and not cycle.uses_gradient:
+            # The process has broken down short of the minimiser. The gradient always descends.
+            cycle.uses_gradient = True
+            self._begin_cycle_with_x()
+        elif self.method.restart == "refine" and not cycle.uses_gradient:
+            self._begin_cycle(restarts.refine(self.U, cycle))
+        else:
+            self._begin_cycle(restarts.correct(self.U, cycle))
+
+    def _begin_cycle_with_x(self) -> None:
+        A_x = self.problem.forward(self.x)
+        self._begin_cycle(restarts.from_first_column(self.U, A_x, self.problem.b))
+
+    def _begin_cycle(self, start: restarts.CycleStart) -> None:
+        cycle = self.cycle
+        cycle.M = start.M
+        cycle.c = start.c
+        cycle.y = np.ones(cycle.columns)
+        cycle.has_x0 = start.has_x0
+        cycle.began = self.state.iteration
+        cycle.lambdas = np.zeros(0)
+        self.process.clear()
+        if self.method.takes_sparse:
+            # Z's first row is x, whether as x₀ or as the first column. Otherwise it is not in use.
+            self.Z.count = 0
+            self.Z.spare[:] = self.x
+            self.Z.count = cycle.first_column + cycle.columns
+
+    # Reporting
 
     def parts(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         if not self.method.takes_sparse:
             return self.x, None
-        if not self.has_smooth:
+        if not self.method.takes_smooth:
             return None, self.x
         return self.process.QV.combine(self.cycle.y, self.A.unknowns.zeros()), self.x
 
+    def smooth_dual(self) -> np.ndarray:
+        if self.method.penalty == "none":
+            return self.x  # Without a penalty, Q is I.
+        return self.process.V.combine(self.cycle.y, self.A.unknowns.zeros())
+
     def settled(self) -> bool:
-        state = self.state
-        if self.method.restart == "reweight":
-            return state.history["step"][-1] <= self.settings.tolerance
-        if self.settings.is_bidiagonal and state.alpha > 0:
-            return bidiagonal_settled(
-                state, self.settings.tolerance, self.cycle.M[-2:, -1], self.cycle.y
-            )
+        tolerance = self.settings.tolerance
+        if self._is_irn:
+            return self.state.history["step"][-1] <= tolerance
+        if self.method.is_bidiagonal and self.state.alpha > 0:
+            return is_within_tolerance(self.state, tolerance, self.cycle.M[-2:, -1], self.cycle.y)
         return super().settled()
 
     def findings(self) -> dict[str, Any]:
@@ -173,140 +340,3 @@ class KrylovSpace(GuardedSpace):
 
     def sparse_variances(self) -> np.ndarray:
         return 1 / (self.state.lam * self.weights)
-
-    def proposals(self) -> dict[str, float]:
-        deficient = self.process.dependent or not self.cycle.M[:, -1].any()
-        cycle = {"due": self._is_due(), "stuck": self._stuck, "deficient": deficient}
-        return super().proposals() | cycle
-
-    def next_cycle(self, agreed: Mapping[str, float]) -> None:
-        """Begin a new cycle if one is due.
-
-        A space that cannot grow is kept if it spans all the unknowns. Otherwise the Krylov process
-        has run out short of the minimiser, and from then on v is Aᵀr, which always descends.
-        """
-        state, cycle = self.state, self.cycle
-        self._stuck = False
-        if self.method.penalty != "WZy" or (state.stop and state.stop.status == "converged"):
-            return
-        if not agreed["due"] or cycle.full:
-            return
-        if self.method.restart == "reweight":
-            self._next_cycle()
-        elif self.columns >= self.A.unknowns.size and not agreed["deficient"]:
-            cycle.full = True
-        elif agreed["stuck"] and not cycle.descending:
-            cycle.descending = True
-            self._open_with_x()
-        elif self.method.restart == "refine" and not cycle.descending:
-            self._open(restarts.refine(self.U, self.cycle))
-        else:
-            self._open(restarts.correct(self.U, self.cycle))
-
-    def _is_due(self) -> bool:
-        """Whether this rank would end the cycle here."""
-        if self._stuck or self.method.restart == "never":
-            return self._stuck
-        settled = bool(self.settings.rule) and lambda_settled(list(self.cycle.lambdas))
-        return settled or self.columns >= self.settings.max_basis
-
-    def _keep_last_cycle(self) -> None:
-        """IRN builds each cycle from nothing, so its iterate is that of the last whole cycle."""
-        state, row = self.state, self.cycle.cycle_start - 1
-        self.x[:], self.peak = self.last_cycle, state.scale
-        for values in state.history.values():
-            if len(values) == state.iteration - 1:
-                values.append(values[row])
-        state.history["products"][-1] = self.A.products
-        state.lam, state.residual = (
-            state.history["lambda"][row],
-            state.history["residual_norm"][row],
-        )
-
-    def _source(self) -> np.ndarray:
-        """The vector of data that the next v comes from, which is usually the newest u.
-
-        A cycle whose first column is x starts from b − Ax itself (§4.2 of the refinement paper).
-        Its u₂ has lost the residual's part along Ax, which is not small when λ > 0.
-        """
-        cycle = self.cycle
-        if self.columns == 0 or self.state.iteration > cycle.cycle_start + 1:
-            return self.U.rows[-1]
-        return self.U.combine(cycle.residual / (np.linalg.norm(cycle.residual) or 1), self.U.spare)
-
-    def _new_column(self) -> np.ndarray:
-        """Add the column, and return it as a vector of unknowns."""
-        v, smooth = self.process.V.rows[-1], self.process.QV.rows[-1]
-        if not self.method.takes_sparse:
-            return smooth
-        z = self.Z.spare
-        self.Z.count += 1
-        divisor = self.weights if self.method.power == 2 else np.sqrt(self.weights, out=z)
-        np.divide(self.problem.analysis(v) if self.has_smooth else v, divisor, out=z)
-        if not self.has_smooth:
-            return self.problem.synthesis(z)
-        if self.settings.tau is None:
-            # The smooth and sparse columns share a coefficient, so their relative size must not
-            # depend on the units. This is the paper's column in the units where Q has variance 1
-            # and the first iterate peaks at 1.
-            z *= self._prior_variance * self._typical_weight() ** (self.method.power / 2)
-        return smooth + self.problem.synthesis(z)
-
-    @cached_property
-    def _prior_variance(self) -> float:
-        """The mean of Q's diagonal, from a vector of random signs."""
-        signs = noise(self.A.unknowns, seed=5, signs=True)
-        return self.team.dot(signs, self.problem.Q(signs)) / self.A.unknowns.size
-
-    def _typical_weight(self) -> float:
-        """W² for an entry of the size that x was first found to have, and 1 until then."""
-        assert self.problem.penalty is not None
-        size = self.smoothing.first_scale
-        return self.problem.penalty.typical_weight(size) if size else 1.0
-
-    def _find_scale(self) -> None:
-        """Take the size of x from the first column. W = I depends on units, so unless τ is given,
-        replace it by the weight of an entry of that size."""
-        state, z = self.state, self.Z.rows[-1]
-        column = self.cycle.M[:, -1]
-        if not column.any():
-            return
-        peak = self.team.peak(z + self.process.QV.rows[-1] if self.has_smooth else z)
-        size = peak * np.linalg.norm(self.cycle.c) / np.linalg.norm(column)
-        state.scale = self.smoothing.first_scale = float(size)
-        if self.settings.tau is None and not self.has_smooth:
-            self.weights[:] = weight = self._typical_weight()
-            for array in (z, column):
-                array *= weight ** (-self.method.power / 2)
-
-    def _weigh(self, out: np.ndarray) -> float:
-        assert self.problem.penalty is not None
-        self.set_tau()
-        return self.problem.penalty.weigh(self.x, self.state.tau, out)
-
-    def _is_exact(self) -> bool:
-        if self.columns == 0:
-            return False
-        assert isinstance(self.process, GolubKahan)
-        M, T = self.cycle.M, self.process.triangle.T
-        exact = is_exact(self.state, T[-1, -1] * M[-1, -1], self.cycle.y, np.abs(M).max())
-        return self.team.any(exact)
-
-    def _open(self, opening: restarts.Opening) -> None:
-        cycle, columns = self.cycle, opening.M.shape[1]
-        cycle.M, cycle.c, cycle.y = opening.M, opening.c, np.ones(columns)
-        cycle.offset, cycle.cycle_start = int(opening.offset), self.state.iteration
-        cycle.lambdas = np.zeros(0)
-        self.process.clear()
-        if self.method.takes_sparse:
-            self.Z.count = 0
-            self.Z.spare[:] = self.x
-            self.Z.count = cycle.offset + columns
-
-    def _open_with_x(self) -> None:
-        self._open(restarts.begin_with_guess(self.U, self.problem.forward(self.x), self.problem.b))
-
-    def _next_cycle(self) -> None:
-        self.last_cycle[:] = self.x
-        self.weights[:] = self._work
-        self._open(restarts.afresh(self.U, self.cycle))

@@ -1,4 +1,9 @@
-"""The Gram matrix of the working set's whitened columns, which every rank keeps whole."""
+"""The Gram matrix AᵀA of the working set's whitened columns, which every rank keeps whole.
+
+When the set changes, only the rows of its newcomers are computed. They come from the model's own
+columns if it hands them out, as a stored matrix and a PSF do. Otherwise row j is AᵀAe_j, which
+costs two products.
+"""
 
 from dataclasses import dataclass
 
@@ -6,115 +11,155 @@ import numpy as np
 from scipy import sparse
 
 from ..problem import Problem
-from ..state import State, empty
+from ..state import State, empty, stored_as
 
-# Dense temporaries hold about this many numbers at most.
-_ROOM = 2**22
-# The matrix is filled by so many rows at a time.
-_ROWS = 400
-# A rank holds no more entries of the set's columns than this. Beyond it, products take over.
-MOST_ENTRIES = 10**7
+# These four bound the memory in use, and do not change the answer.
+# A rank holds at most this many entries of the set's columns. Beyond that, products take over.
+MAX_COLUMN_ENTRIES = 10**7
+_MAX_DENSE_ENTRIES = 2**22  # in a temporary block of columns
+_ROWS_AT_ONCE = 400  # of the Gram matrix
+_COLUMNS_AT_ONCE = 128  # fetched between two checks of MAX_COLUMN_ENTRIES
+# With this fraction of nonzeros, a dense product of columns is quicker than a sparse one.
+_DENSE_FROM = 0.03
 
 
 @dataclass
-class Members:
-    members: np.ndarray = empty(0)  # the indices of the set's unknowns
+class SetMembers:
+    indices: np.ndarray = stored_as("members", np.zeros(0))  # of the set's unknowns
     members_gram: np.ndarray = empty(0, 0)
 
 
 def has_columns(problem: Problem) -> bool:
-    """Whether the model hands out its columns. Otherwise each costs two products."""
+    """Whether the model hands out its columns."""
     return problem.transform is None and getattr(problem.A.model, "columns", None) is not None
 
 
 class Gram:
+    """Every method but `clear` is collective."""
+
     def __init__(self, problem: Problem, state: State) -> None:
-        self._problem, self._A, self._team = problem, problem.A, problem.A.team
-        self._kept = state.keep(Members())
-        # Checkpoints leave the columns out, since they are quick to fetch again.
+        self._problem = problem
+        self._A = problem.A
+        self._team = problem.A.team
+        self._members = state.keep(SetMembers())
+        # This rank's rows of the unwhitened columns of some unknowns. Checkpoints leave them out,
+        # since they are quick to fetch again.
         self._columns = sparse.csc_array((self._A.data.local_size, 0))
-        self._held = np.zeros(0, np.int64)
+        self._column_indices = np.zeros(0, np.int64)
 
     @property
     def indices(self) -> np.ndarray:
-        return self._kept.members.astype(np.int64)
+        """The global indices of the set's unknowns."""
+        return self._members.indices.astype(np.int64)
 
     def clear(self) -> None:
-        self._kept.members, self._kept.members_gram = np.zeros(0), np.zeros((0, 0))
-        self._columns, self._held = self._columns[:, :0], self._held[:0]
+        self._members.indices = np.zeros(0)
+        self._members.members_gram = np.zeros((0, 0))
+        self._drop_columns()
 
     def move_to(self, indices: np.ndarray) -> np.ndarray:
-        """The Gram matrix of these unknowns. Only the rows of newcomers are computed."""
-        kept, before = self._kept, _positions(indices, self.indices)
-        new = np.flatnonzero(before < 0)
-        gram = np.empty((len(indices), len(indices)))
-        for first in range(0, len(indices) if len(kept.members) else 0, _ROWS):
-            rows = slice(first, first + _ROWS)
-            gram[rows] = kept.members_gram.take(before[rows], 0).take(before, 1)
-        kept.members, kept.members_gram = indices, gram
-        is_held = len(new) and has_columns(self._problem) and self._hold(indices)
-        find = self._from_columns if is_held else self._from_products
-        for first in range(0, len(new), _ROWS):
-            some = new[first : first + _ROWS]
-            block = self._team.sum(find(indices, some))
-            block[:, some] = (block[:, some] + block[:, some].T) / 2
-            gram[some], gram[:, some] = block, block.T
+        """Make these unknowns the set, and return their Gram matrix."""
+        old_places = _positions(indices, self.indices)
+        gram = self._copy_known_entries(old_places)
+        self._members.indices = indices
+        self._members.members_gram = gram
+
+        newcomers = np.flatnonzero(old_places < 0)
+        local_rows = self._rows_from_products
+        if len(newcomers) and has_columns(self._problem) and self._hold_columns(indices):
+            local_rows = self._rows_from_columns
+        for first in range(0, len(newcomers), _ROWS_AT_ONCE):
+            some = newcomers[first : first + _ROWS_AT_ONCE]
+            rows = self._team.sum(local_rows(some))
+            rows[:, some] = (rows[:, some] + rows[:, some].T) / 2  # exactly symmetric
+            gram[some] = rows
+            gram[:, some] = rows.T
         return gram
 
-    def _from_products(self, indices: np.ndarray, new: np.ndarray) -> np.ndarray:
-        owners, places = self._A.unknowns.locate(indices)
-        mine, block = owners == self._team.rank, np.zeros((len(new), len(indices)))
-        for row, at in zip(block, new, strict=True):
-            unit = self._A.unknowns.zeros()
-            unit[places[at : at + 1][mine[at : at + 1]]] = 1.0
-            row[mine] = self._problem.adjoint(self._problem.forward(unit))[places[mine]]
-        return block
+    def _copy_known_entries(self, old_places: np.ndarray) -> np.ndarray:
+        """The new set's matrix, with arbitrary values in the rows and columns of newcomers."""
+        old = self._members.members_gram
+        size = len(old_places)
+        gram = np.empty((size, size))
+        if len(old):
+            for first in range(0, size, _ROWS_AT_ONCE):
+                rows = slice(first, first + _ROWS_AT_ONCE)
+                gram[rows] = old.take(old_places[rows], 0).take(old_places, 1)
+        return gram
 
-    def _hold(self, indices: np.ndarray) -> bool:
-        """Fetch the columns that are missing, unless together they would take too much memory."""
-        places = _positions(indices, self._held)
-        missing, staying = indices[places < 0], places[places >= 0]
-        parts, held = [self._columns[:, staying]], np.concatenate([self._held[staying], missing])
-        self._columns, self._held = self._columns[:, :0], self._held[:0]
-        for first in range(0, len(missing), 128):
-            parts.append(self._fetch(missing[first : first + 128]))
-            if self._team.any(sum(part.nnz for part in parts) > MOST_ENTRIES):
+    def _rows_from_products(self, members: np.ndarray) -> np.ndarray:
+        """These members' rows, with zeros in the columns of the unknowns that other ranks own."""
+        owners, places = self._A.unknowns.locate(self.indices)
+        is_mine = owners == self._team.rank
+        rows = np.zeros((len(members), len(owners)))
+        for row, member in zip(rows, members, strict=True):
+            unit = self._A.unknowns.zeros()
+            if is_mine[member]:
+                unit[places[member]] = 1.0
+            product = self._problem.adjoint(self._problem.forward(unit))
+            row[is_mine] = product[places[is_mine]]
+        return rows
+
+    def _rows_from_columns(self, members: np.ndarray) -> np.ndarray:
+        """What this rank's observations add to these members' rows."""
+        columns = self._columns
+        noise = self._A.noise
+        height, size = columns.shape
+        is_dense = columns.nnz / max(height * size, 1) >= _DENSE_FROM
+        if noise.is_diagonal and not is_dense:
+            weighted = columns[:, members]
+            weighted.data *= np.broadcast_to(noise.weights, height)[weighted.indices] ** 2
+            return (weighted.T @ columns).toarray()
+
+        # Whitening may communicate, so the blocks have the same width on every rank.
+        tallest = int(np.diff(self._A.data.bounds).max() * self._A.data.inner)
+        width = max(1, _MAX_DENSE_ENTRIES // tallest)
+        rows = np.empty((len(members), size))
+        for first in range(0, len(members), width):
+            some = slice(first, first + width)
+            block = columns[:, members[some]].toarray(order="C")
+            weighted = noise.whiten_transposed(noise.whiten(block)).T
+            for start in range(0, size, width):
+                others = slice(start, start + width)
+                block = columns if size <= width else columns[:, others]
+                if is_dense:
+                    block = block.toarray()
+                rows[some, others] = weighted @ block
+        return rows
+
+    def _drop_columns(self) -> None:
+        self._columns = self._columns[:, :0]
+        self._column_indices = self._column_indices[:0]
+
+    def _hold_columns(self, indices: np.ndarray) -> bool:
+        """Fetch the missing columns. Returns False, and holds none, if they are too large."""
+        places = _positions(indices, self._column_indices)
+        staying = places[places >= 0]
+        missing = indices[places < 0]
+        blocks = [self._columns[:, staying]]
+        order = np.concatenate([self._column_indices[staying], missing])
+        self._drop_columns()
+        for first in range(0, len(missing), _COLUMNS_AT_ONCE):
+            blocks.append(self._fetch_columns(missing[first : first + _COLUMNS_AT_ONCE]))
+            entries = sum(block.nnz for block in blocks)
+            if self._team.any(entries > MAX_COLUMN_ENTRIES):
                 return False
-        self._columns = sparse.hstack(parts, format="csc")[:, _positions(indices, held)]
-        self._held = indices
+        self._columns = sparse.hstack(blocks, format="csc")[:, _positions(indices, order)]
+        self._column_indices = indices
         return True
 
-    def _from_columns(self, indices: np.ndarray, new: np.ndarray) -> np.ndarray:
-        """This rank's observations' part of the newcomers' rows."""
-        columns = self._columns
-        noise, (rows, count) = self._A.noise, columns.shape
-        density = columns.nnz / max(rows * count, 1)
-        if noise.is_diagonal and density < 0.03:
-            weighted = columns[:, new]
-            weighted.data *= np.broadcast_to(noise.weights, rows)[weighted.indices] ** 2
-            return (weighted.T @ columns).toarray()
-        # Dense products are far quicker, so take as many columns at a time as there is room for.
-        width = max(1, _ROOM // int(np.diff(self._A.data.bounds).max() * self._A.data.inner))
-        block = np.empty((len(new), count))
-        for first in range(0, len(new), width):
-            some = columns[:, new[first : first + width]].toarray(order="C")
-            some = noise.whiten_transposed(noise.whiten(some)).T
-            for at in range(0, count, width):
-                others = columns if count <= width else columns[:, at : at + width]
-                others = others.toarray() if density >= 0.03 else others
-                block[first : first + width, at : at + width] = some @ others
-        return block
-
-    def _fetch(self, indices: np.ndarray) -> sparse.csc_array:
-        """This rank's rows of some unwhitened columns, which their owners send."""
-        data, (owners, places) = self._A.data, self._A.unknowns.locate(indices)
+    def _fetch_columns(self, indices: np.ndarray) -> sparse.csc_array:
+        """This rank's rows of some unwhitened columns. The owner of each unknown sends them."""
+        data = self._A.data
+        owners, places = self._A.unknowns.locate(indices)
         mine = np.flatnonzero(owners == self._team.rank)
-        found = self._A.model.columns(places[mine])  # type: ignore[attr-defined]
+        whole_columns = self._A.model.columns(places[mine])  # type: ignore[attr-defined]
         if self._team.size == 1:
-            return found
-        found = found.tocoo()
-        targets, rows = data.locate(found.row.astype(np.int64))
-        _, (rows, columns, values) = self._team.route(targets, rows, mine[found.col], found.data)
+            return whole_columns
+        entries = whole_columns.tocoo()
+        receivers, rows = data.locate(entries.row.astype(np.int64))
+        _, received = self._team.route(receivers, rows, mine[entries.col], entries.data)
+        rows, columns, values = received
         return sparse.csc_array((values, (rows, columns)), (data.local_size, len(indices)))
 
 
@@ -123,5 +168,6 @@ def _positions(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
     if not len(among):
         return np.full(len(wanted), -1)
     order = np.argsort(among)
-    found = order[np.minimum(np.searchsorted(among, wanted, sorter=order), len(among) - 1)]
-    return np.where(among[found] == wanted, found, -1)
+    ranks = np.searchsorted(among, wanted, sorter=order)
+    nearest = order[np.minimum(ranks, len(among) - 1)]
+    return np.where(among[nearest] == wanted, nearest, -1)

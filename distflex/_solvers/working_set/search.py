@@ -1,87 +1,174 @@
-"""How `working-set` finds λ: by stages from above, each of which is a minimiser or nearly one.
+"""How `working-set` chooses λ: it lowers λ by stages, and looks at the fit that each stage gives.
 
-The number of nonzeros is then the fit's degrees of freedom, so GCV needs no estimate of a trace.
-That also lets the data check σ. If the discrepancy principle asks for a closer fit than GCV can
-justify, σ is too small, and the principle is applied to the noise level that the data show.
+The solver calls `end_stage` when x is near the minimiser for the present λ. That records the stage
+and sets `path.next_lambda`, in one of three ways:
+
+    A number          λ falls by a fixed factor until it reaches the number.
+    The discrepancy   λ moves until ‖r‖² meets a goal, which is the ‖r‖² that the noise alone would
+    principle         leave. This is root finding, by Newton's method or the secant method.
+    GCV, UPRE or      Each stage gets a *risk*, an estimate of how badly it predicts. λ falls until
+    "optimal"         the risk has clearly passed its minimum, and then returns to the best stage.
+
+The risks need the degrees of freedom of the fit. At a lasso's minimiser they are the number of
+nonzeros (Zou, Hastie and Tibshirani, 2007, doi:10.1214/009053607000000127), so no trace has to be
+estimated. There are m observations and n unknowns, and the data are whitened, so σ = 1.
+
+Unless the user gave η, the discrepancy principle's goal is corrected in two cases: see
+`_overrule_sigma` and `_limit_shrinkage`. The search and both corrections are ours.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..chooser import Chooser
 from ..lo_cir.curvature import probed_curvature
 from ..problem import Problem, Settings
-from ..state import State, empty
+from ..state import State, empty, stored_as
 
-# λ falls by this factor a stage, and faster while the support stands still.
-STEP, QUICK_STEP, SCAN_STEP = 0.55, 0.2, 0.7
-# Below this fraction of the λ that makes x zero, rounding hides the duality gap.
-LOWEST = 1e-11
+# λ falls by this factor from one stage to the next. A longer step brings so many groups into the
+# set at once that its subproblem costs more than the stages that are saved.
+LAMBDA_STEP = 0.55
+# The factor while the support stands still, since a stage then brings in no group at all.
+QUICK_STEP = 0.2
+# λ stays above this fraction of the λ that makes x zero. Below it, rounding hides the duality gap.
+LOWEST_LAMBDA = 1e-11
+
+# ‖r‖² must meet its goal to this relative accuracy. A working set gives the exact slope, so
+# Newton's method gains digits cheaply. With proximal steps each further stage costs many products.
+NEWTON_TOLERANCE = 1e-7
+SECANT_TOLERANCE = 2e-4
+# The slope of ‖r‖² in log λ², as a fraction of ‖r‖², until two stages have measured it.
+FIRST_SLOPE = 0.3
+# A bracket keeps the root finding from cycling. Early stages are only near their minimisers,
+# so only this many of the latest are trusted to form one.
+BRACKET_STAGES = 6
+
+# Proximal steps end a stage when ‖r‖ varies by less than this fraction of itself.
+STEADY_MISFIT = 1e-3
+
+# GCV divides by (m − degrees of freedom)². With under this fraction of m left, it is a ratio of two
+# vanishing numbers, and says nothing.
+LEAST_FREEDOM_LEFT = 0.1
+# The risk has local minima, so the best stage counts as passed only when the fit has this many more
+# degrees of freedom ...
+EXTRA_FREEDOM = 10
+# ... beyond this multiple of the best stage's, ...
+FREEDOM_GROWTH = 1.5
+# ... and when ‖r‖² has since fallen more slowly than this power of λ. While it falls steeply, there
+# is signal left, and the risk may yet turn down again.
+FLAT_POWER = 0.6
+
+# The lengths of A's columns are estimated with this many products.
+LENGTH_PROBES = 16
+# A column is short if noise would have to be this many standard deviations to give it a score of λ.
+SHORT_COLUMN = 3
+# The short columns hold signal if their χ² is above this multiple of its mean, which allows for the
+# error in their lengths, plus this many of its standard deviations.
+SIGNAL_RATIO = 1.5
+SIGNAL_DEVIATIONS = 5
+# Shrinkage must exceed its limit by this factor to lower the goal, so that the goal comes to rest.
+SHRINKAGE_MARGIN = 1.1
+
+
+class Stage(NamedTuple):
+    """The fit at one value of λ."""
+
+    lam: float
+    squared_misfit: float  # ‖r‖²
+    freedom: float  # the degrees of freedom
+    risk: float  # GCV's function, unless the rule is UPRE or "optimal"
 
 
 @dataclass
-class Trail:
-    next_lambda: float = 0.0
+class LambdaPath:
+    """The search so far. Checkpoints hold it."""
+
+    next_lambda: float = 0.0  # the λ of the next iteration
     lowest_lambda: float = 0.0
-    arrived: bool = False  # whether the last stage's λ is the answer
-    chosen: bool = False  # whether λ stays at `next_lambda` from now on
+    # Whether `next_lambda` will never change again. The discrepancy principle never fixes it, since
+    # ‖r‖ may still move as x converges.
+    is_fixed: bool = stored_as("chosen", False)
+    # Whether a stage has ended at the λ that the rule wants. The run may stop only then.
+    has_arrived: bool = stored_as("arrived", False)
     goal: float = 0.0  # the ‖r‖² that the discrepancy principle seeks
-    stages: np.ndarray = empty(0, 4)  # λ, ‖r‖², degrees of freedom and score
+    stages: np.ndarray = empty(0, len(Stage._fields))  # a row for each `Stage`
 
 
-class Search:
-    """`pull` is where the solver keeps Aᵀr."""
+class LambdaSearch:
+    """`correlations` is the vector in which the solver keeps Aᵀr."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, state: State, chooser: Chooser, pull: np.ndarray
+        self,
+        problem: Problem,
+        settings: Settings,
+        state: State,
+        chooser: Chooser,
+        correlations: np.ndarray,
     ) -> None:
-        self._problem, self._pull = problem, pull
-        self._settings, self._state, self._team = settings, state, problem.A.team
-        self._count, self._unknowns = problem.observations, problem.A.unknowns.size
-        self._chooser, self.trail = chooser, state.keep(Trail())
-        self._by_noise = settings.lam in ("discrepancy", "secant")
+        self.path = state.keep(LambdaPath())
+        self._problem = problem
+        self._settings = settings
+        self._state = state
+        self._chooser = chooser
+        self._correlations = correlations
+        self._team = problem.A.team
+        self._by_discrepancy = settings.lam in ("discrepancy", "secant")
 
-    def begin(self, ceiling: float, lam: float, chosen: bool = False) -> None:
-        """Start at about `lam`. `ceiling` is the λ that makes x zero."""
-        trail, given = self.trail, self._settings.lam
-        self._chooser.fallback.fallback_target = 0.0  # Counting nonzeros judges σ better.
-        trail.lowest_lambda, trail.goal = LOWEST * ceiling, self._chooser.target**2
-        trail.next_lambda = max(lam, given) if isinstance(given, float) else lam
-        trail.chosen = trail.arrived = trail.next_lambda == given or (chosen and not self._by_noise)
-        trail.stages = np.zeros((0, 4))
+    def begin(self, lambda_max: float, first_lambda: float, is_chosen: bool = False) -> None:
+        """Start a path at `first_lambda`. `lambda_max` is the least λ that makes x zero.
 
-    def is_ripe(self, misfits: list[float]) -> bool:
-        """Whether a slow method's misfits at this λ have settled enough to take the next step."""
-        distance = abs(misfits[-1] - self.trail.goal**0.5) if self._by_noise else math.inf
-        return max(misfits) - min(misfits) <= min(0.1 * distance, 1e-3 * misfits[-1])
+        `is_chosen` says that `lo-cir` has already applied the rule, so a scan is not repeated.
+        """
+        path = self.path
+        given = self._settings.lam
+        # Forget any verdict of lo-cir's on σ. Exact degrees of freedom judge it better.
+        self._chooser.fallback.fallback_target = 0.0
+        path.goal = self._chooser.target**2
+        path.lowest_lambda = LOWEST_LAMBDA * lambda_max
+        path.next_lambda = first_lambda
+        if isinstance(given, float):
+            path.next_lambda = max(first_lambda, given)
+        path.is_fixed = path.next_lambda == given or (is_chosen and not self._by_discrepancy)
+        path.has_arrived = path.is_fixed
+        path.stages = path.stages[:0]
 
-    def review(self, freedom: float, slope: float | None) -> None:
-        """Take the iterate as a stage. `slope` is that of ‖r‖² in log λ², if it is known."""
-        trail, state, given = self.trail, self._state, self._settings.lam
-        if trail.chosen:
-            trail.arrived = True
+    def is_steady(self, misfits: list[float]) -> bool:
+        """Whether these recent values of ‖r‖ vary little enough to end a stage on them."""
+        return max(misfits) - min(misfits) <= STEADY_MISFIT * misfits[-1]
+
+    def end_stage(self, freedom: float, slope: float | None) -> None:
+        """Record the iterate as a stage, and choose the next λ. Collective.
+
+        `slope` is d‖r‖²/d(log λ²), which a working set gives and proximal steps do not.
+        """
+        path = self.path
+        if path.is_fixed:
+            path.has_arrived = True
             return
-        # All ranks must take the same turns, so they start from the same bits.
-        figures = [state.residual**2, freedom, self._score(freedom), slope or 0.0]
-        squared, freedom, score, agreed_slope = self._team.max(figures).tolist()
-        is_still = len(trail.stages) and abs(freedom - trail.stages[-1, 2]) < 0.5
-        trail.stages = np.vstack([trail.stages, [state.lam, squared, freedom, score]])
-        step = QUICK_STEP if is_still else STEP
-        if self._by_noise:
-            self._towards_goal(step, None if slope is None else agreed_slope)
-        elif isinstance(given, float):
-            lam = step * state.lam
-            trail.chosen = lam <= max(given, trail.lowest_lambda)
-            trail.next_lambda = given if trail.chosen else lam
-        elif (best := self._passed_best()) is not None:
-            trail.next_lambda, trail.chosen = float(best[0]), True
+        # Every rank must take the same branches below, so all start from the same bits.
+        agreed = self._team.maxima(
+            squared_misfit=self._state.residual**2,
+            freedom=freedom,
+            risk=self._risk(freedom),
+            slope=slope or 0.0,
+        )
+        stage = Stage(self._state.lam, agreed["squared_misfit"], agreed["freedom"], agreed["risk"])
+        if slope is not None:
+            slope = agreed["slope"]
+        path.stages = np.vstack([path.stages, stage])
+
+        if self._by_discrepancy:
+            self._step_towards_goal(stage, slope)
+        elif isinstance(self._settings.lam, float):
+            self._step_towards_number(stage, self._settings.lam)
         else:
-            trail.next_lambda = max(SCAN_STEP * state.lam, trail.lowest_lambda)
+            self._step_towards_least_risk(stage)
 
     def notes(self) -> list[str]:
-        if 0 < self.trail.goal < self._chooser.target**2:
+        if 0 < self.path.goal < self._chooser.target**2:
             return [
                 "At the noise level that data.sigma gives, the residual still held clear signal, "
                 "so lambda was lowered further. To apply the discrepancy principle as it stands, "
@@ -89,80 +176,182 @@ class Search:
             ]
         return []
 
-    def _towards_goal(self, step: float, slope: float | None) -> None:
-        trail, chooser = self.trail, self._chooser
-        lam, squared, freedom, _ = trail.stages[-1].tolist()
-        tolerance = (2e-4 if slope is None else 1e-7) * trail.goal
-        guarded = self._settings.guarded and not chooser.is_overruled
-        if guarded and squared > trail.goal - tolerance:
-            best = self._passed_best()
-            if best is not None and best[1] > self._count - best[2] > 0:
-                noise = float(best[1] / (self._count - best[2])) ** 0.5
-                chooser.fallback.fallback_target = noise * chooser.target
-                trail.goal, trail.next_lambda = chooser.target**2, float(best[0])
-                trail.arrived = False
+    def _stages(self) -> list[Stage]:
+        return [Stage(*row) for row in self.path.stages.tolist()]
+
+    def _support_stood_still(self) -> bool:
+        """Whether the last two stages have the same degrees of freedom, to the nearest one."""
+        stages = self._stages()
+        return len(stages) > 1 and abs(stages[-1].freedom - stages[-2].freedom) < 0.5
+
+    def _longest_step(self) -> float:
+        return QUICK_STEP if self._support_stood_still() else LAMBDA_STEP
+
+    # A given λ
+
+    def _step_towards_number(self, stage: Stage, given: float) -> None:
+        path = self.path
+        path.next_lambda = self._longest_step() * stage.lam
+        if path.next_lambda <= max(given, path.lowest_lambda):
+            path.next_lambda = given
+            path.is_fixed = True
+
+    # The discrepancy principle
+
+    def _step_towards_goal(self, stage: Stage, slope: float | None) -> None:
+        path = self.path
+        tolerance = path.goal * (SECANT_TOLERANCE if slope is None else NEWTON_TOLERANCE)
+        if self._settings.guarded and not self._chooser.is_overruled:
+            if stage.squared_misfit > path.goal - tolerance and self._overrule_sigma():
                 return
-        if guarded and slope is not None and abs(squared - trail.goal) <= tolerance:
-            # The slope is the misfit that shrinkage causes. With many observations, chance alone
-            # can make room for more of it than the universal threshold would ever cause.
-            most = 2 * math.log(2 * self._unknowns) * max(freedom, 1.0)
-            trail.goal -= slope - most if slope > 1.1 * most else 0.0
-        excess = squared - trail.goal
-        is_stuck = lam <= trail.lowest_lambda if excess > 0 else freedom == 0 and step != STEP
-        trail.arrived = abs(excess) <= tolerance or is_stuck
-        if trail.arrived:
+            if slope is not None and abs(stage.squared_misfit - path.goal) <= tolerance:
+                self._limit_shrinkage(stage, slope)
+
+        excess = stage.squared_misfit - path.goal
+        path.has_arrived = abs(excess) <= tolerance or self._is_out_of_reach(stage)
+        if path.has_arrived:
             return
-        # While the support holds, ‖r‖² is linear in λ².
-        factor = 1 - excess / max(self._secant() if slope is None else slope, 1e-12 * squared)
-        following = lam * min(max(factor, step**2), 1 / STEP**2) ** 0.5
-        # Early stages are only near their minimisers, so a bracket is trusted only for a while.
-        lams, squares = trail.stages[-6:, :2].T
-        low = lams[squares < trail.goal].max(initial=0.0)
-        high = lams[squares > trail.goal].min(initial=math.inf)
-        if 0 < low < high < math.inf and not low < following < high:
-            following = (low * high) ** 0.5
-        trail.next_lambda = max(following, trail.lowest_lambda)
+        if slope is None:
+            slope = self._secant_slope()
+        proposed = self._newton_lambda(stage, slope)
+        path.next_lambda = max(self._within_bracket(proposed), path.lowest_lambda)
 
-    def _secant(self) -> float:
-        (last_lam, last_squared), (lam, squared) = self.trail.stages[-2:][[0, -1], :2]
-        if abs(lam - last_lam) <= 1e-9 * lam:
-            return 0.3 * squared
-        slope = (squared - last_squared) / (1 - (last_lam / lam) ** 2)
-        return min(slope, squared) if slope > 0 else 0.3 * squared
+    def _is_out_of_reach(self, stage: Stage) -> bool:
+        """Whether no λ can bring ‖r‖² nearer to the goal."""
+        if stage.squared_misfit > self.path.goal:
+            return stage.lam <= self.path.lowest_lambda
+        # The fit is too close, but x has been zero for two stages, so a higher λ changes nothing.
+        return stage.freedom == 0 and self._support_stood_still()
 
-    def _score(self, freedom: float) -> float:
-        settings, squared = self._settings, self._state.residual**2
+    def _newton_lambda(self, stage: Stage, slope: float) -> float:
+        """The λ that meets the goal if the support holds, for then ‖r‖² is linear in λ².
+
+        The support does change over a long step, so λ falls by one stage's factor at most, and
+        rises by no more than the reverse of that.
+        """
+        excess = stage.squared_misfit - self.path.goal
+        slope = max(slope, 1e-12 * stage.squared_misfit)  # It is 0 while x is zero.
+        ratio_of_squares = 1 - excess / slope
+        ratio_of_squares = min(max(ratio_of_squares, self._longest_step() ** 2), 1 / LAMBDA_STEP**2)
+        return stage.lam * ratio_of_squares**0.5
+
+    def _secant_slope(self) -> float:
+        """An estimate of d‖r‖²/d(log λ²) from the last two stages. It cannot exceed ‖r‖²."""
+        stages = self._stages()[-2:]
+        before = stages[0]
+        stage = stages[-1]
+        if not math.isclose(stage.lam, before.lam):
+            change = stage.squared_misfit - before.squared_misfit
+            slope = change / (1 - (before.lam / stage.lam) ** 2)
+            if slope > 0:
+                return min(slope, stage.squared_misfit)
+        return FIRST_SLOPE * stage.squared_misfit
+
+    def _within_bracket(self, lam: float) -> float:
+        """`lam`, unless recent stages on both sides of the goal exclude it. Then bisect them."""
+        goal = self.path.goal
+        recent = self._stages()[-BRACKET_STAGES:]
+        too_low = [stage.lam for stage in recent if stage.squared_misfit < goal]
+        too_high = [stage.lam for stage in recent if stage.squared_misfit > goal]
+        if not too_low or not too_high:
+            return lam
+        low = max(too_low)
+        high = min(too_high)
+        if low < high and not low < lam < high:
+            return (low * high) ** 0.5
+        return lam
+
+    def _overrule_sigma(self) -> bool:
+        """If σ is too small, move the goal to the noise level that the data show, and say so.
+
+        The sign is that GCV, which does not use σ, has passed its minimum while ‖r‖² is still above
+        the goal. The variance of the noise is then ‖r‖²/(m − degrees of freedom) at that minimum.
+        """
+        best = self._passed_minimum()
+        if best is None:
+            return False
+        freedom_left = self._problem.observations - best.freedom
+        if not best.squared_misfit > freedom_left > 0:
+            return False
+        sigma = (best.squared_misfit / freedom_left) ** 0.5
+        self._chooser.fallback.fallback_target = sigma * self._chooser.target
+        self.path.goal = self._chooser.target**2
+        self.path.next_lambda = best.lam
+        self.path.has_arrived = False
+        return True
+
+    def _limit_shrinkage(self, stage: Stage, slope: float) -> None:
+        """Lower the goal if meeting it takes more shrinkage than noise could justify.
+
+        With many observations, the noise's ‖·‖² may by chance be far below m, and the principle
+        makes up the difference by shrinking x. The slope is the part of ‖r‖² that shrinkage causes.
+        We allow what the universal threshold would cause, which is 2·log(2n) for each nonzero.
+        """
+        unknowns = self._problem.A.unknowns.size
+        allowed = 2 * math.log(2 * unknowns) * max(stage.freedom, 1.0)
+        if slope > SHRINKAGE_MARGIN * allowed:
+            self.path.goal -= slope - allowed
+
+    # The least risk
+
+    def _step_towards_least_risk(self, stage: Stage) -> None:
+        path = self.path
+        best = self._passed_minimum()
+        if best is None:
+            path.next_lambda = max(LAMBDA_STEP * stage.lam, path.lowest_lambda)
+        else:
+            path.next_lambda = best.lam
+            path.is_fixed = True
+
+    def _risk(self, freedom: float) -> float:
+        """What the rule minimises. The discrepancy principle records GCV's, to check σ by."""
+        settings = self._settings
+        observations = self._problem.observations
+        squared_misfit = self._state.residual**2
         if settings.lam == "optimal":
             return self._state.history["error"][-1]
         if settings.lam == "upre":
-            return squared + 2 * freedom
-        weight = (settings.gcv_weight or 1.0) if settings.lam == "wgcv" else 1.0
-        left = self._count - weight * freedom
-        # Near interpolation, GCV is a ratio of two vanishing numbers, and says nothing.
-        if left <= (0 if self._by_noise else 0.1 * self._count):
+            return squared_misfit + 2 * freedom
+        if settings.lam == "wgcv" and settings.gcv_weight:
+            freedom *= settings.gcv_weight
+        freedom_left = observations - freedom
+        # The discrepancy principle goes by ‖r‖, so it may use up all the degrees of freedom.
+        least_left = 0 if self._by_discrepancy else LEAST_FREEDOM_LEFT * observations
+        if freedom_left <= least_left:
             return math.inf
-        return squared / left**2
+        return squared_misfit / freedom_left**2
 
-    def _passed_best(self) -> np.ndarray | None:
-        """The stage of the best score, once the path has clearly left it behind."""
-        stages = self.trail.stages
-        (lam, squared, freedom, score), best = stages[-1], stages[stages[:, 3].argmin()]
-        if lam <= self.trail.lowest_lambda or (math.isinf(score) and not self._by_noise):
+    def _passed_minimum(self) -> Stage | None:
+        """The stage of least risk, once the path has clearly left it behind. Collective."""
+        stages = self._stages()
+        last = stages[-1]
+        best = min(stages, key=lambda stage: stage.risk)
+        if last.lam <= self.path.lowest_lambda:
             return best
-        is_worse = lam < best[0] and score > (1 + 4 / self._count) * best[3]
-        is_far = freedom >= 10 + best[2] * (1.5 if lam > best[0] / 30 else 1.0)
-        # While the misfit falls steeply with λ, the score may yet turn down again.
-        is_flat = squared > best[1] * (lam / best[0]) ** 0.6
-        return best if is_worse and is_far and is_flat and not self._overlooks(squared) else None
+        if math.isinf(last.risk) and not self._by_discrepancy:
+            return best  # The scan has used up the degrees of freedom.
+        is_far = last.freedom >= EXTRA_FREEDOM + FREEDOM_GROWTH * best.freedom
+        is_flat = last.squared_misfit > best.squared_misfit * (last.lam / best.lam) ** FLAT_POWER
+        if last.lam < best.lam and is_far and is_flat and not self._short_columns_hold_signal(last):
+            return best
+        return None
 
-    def _overlooks(self, squared: float) -> bool:
-        """Whether the residual holds signal in columns that are too short to have passed λ yet, as
-        when the unknowns have different units."""
-        lengths = np.empty_like(self._pull)
-        probed_curvature(self._problem, lengths, lambda: None, 16)
-        lengths *= squared / self._count  # the variance of each pull, if the residual is noise
-        short = (lengths > 0) & (9 * lengths < self._state.lam**2)
-        total, count = self._team.sum(
-            [np.sum(self._pull[short] ** 2 / lengths[short]), short.sum()]
+    def _short_columns_hold_signal(self, stage: Stage) -> bool:
+        """Whether the residual holds signal that only a far lower λ would fit. Collective.
+
+        A column's score grows with its length. If the unknowns have different units, the short
+        columns have had no chance to enter yet, and the risk may have another minimum lower down.
+        This is a χ² test of their correlations, against a residual of pure noise.
+        """
+        variances = np.empty_like(self._correlations)
+        probed_curvature(self._problem, variances, lambda: None, LENGTH_PROBES)
+        # Each correlation's variance is its column's squared length times that of the noise.
+        variances *= stage.squared_misfit / self._problem.observations
+        is_short = (variances > 0) & (SHORT_COLUMN**2 * variances < stage.lam**2)
+        sums = self._team.sums(
+            chi2=np.sum(self._correlations[is_short] ** 2 / variances[is_short]),
+            count=is_short.sum(),
         )
-        return self._team.any(total > 1.5 * count + 5 * (2 * count) ** 0.5)
+        deviation = (2 * sums["count"]) ** 0.5
+        limit = SIGNAL_RATIO * sums["count"] + SIGNAL_DEVIATIONS * deviation
+        return self._team.any(sums["chi2"] > limit)

@@ -1,16 +1,20 @@
-"""`working-set`, which takes whichever of three ways to the minimiser suits the problem.
+"""The iterations of `working-set`, and when it changes phase. `__init__.py` has the method.
 
-- *Sets.* The support and its likeliest additions are solved for exactly, on every rank, from their
-  Gram matrix. It needs a small support, and is the first choice where the model has columns.
-- *Reweighting.* `lo-cir` comes near the minimiser in few products, whatever the support.
-- *Proximal steps* go on from there, to exact zeros and a small gap. If they are slow and the
-  support is small, sets take over, with columns computed by products.
+    From          To            When
+    the start     sets          columns are cheap, the groups are small, and there is no smooth part
+    the start     reweighting   otherwise
+    sets          reweighting   the support outgrows a set (or to proximal, if it has reweighted)
+    reweighting   proximal      `lo-cir` has settled, or has overruled σ
+    proximal      sets          the support is small, and its columns would cost fewer products than
+                                the run has used so far. Never, once sets have been ruled out.
 
-The last two keep the same few vectors. In the first and last, z holds Aᵀr between iterations.
+The class extends `lo-cir`'s, which does the reweighting, and all phases share its vectors. In the
+other two phases, its vector z holds Aᵀr between iterations.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -18,255 +22,284 @@ from ..gap import EXACT, measure_gap
 from ..lo_cir.space import LocalSpace
 from ..penalties.convex import Convex
 from ..problem import Problem, Settings
-from ..space import ratio, require_finite
-from .gram import Gram, has_columns
-from .proximal import Proximal
-from .search import STEP, Search
-from .selection import select
-from .small import Small
+from ..space import ratio
+from ..state import stored_as
+from .gram import has_columns
+from .proximal import ProximalSteps
+from .search import LAMBDA_STEP, LOWEST_LAMBDA, LambdaSearch
+from .sets import WorkingSet
 
-SETS, REWEIGHTING, PROXIMAL = range(3)
-# The most unknowns in a set. Its matrices take about 20·LARGEST² bytes on every rank.
-LARGEST = 2000
-# Up to this many unknowns, all the columns cost fewer products than `lo-cir` would.
-_FEW = 200
-_MOST_REWEIGHTINGS = 1000
-# An iteration computes about this many columns by products, so that signals are heard soon.
-_AT_ONCE = 40
+# Up to this many unknowns, computing every column costs fewer products than `lo-cir` would.
+FEW_UNKNOWNS = 200
+# `lo-cir` hands over after this many iterations even if it has not settled, as exact steps follow.
+MAX_REWEIGHTINGS = 1000
+# What a set costs for each entry of the support: two products for its column, and half as many
+# again for the candidates that come and go.
+PRODUCTS_PER_ENTRY = 3
+# A set's stage ends once no score is above this multiple of λ. Only the last stage must be exact.
+NEAR_OPTIMAL = 1.3
+# Sets go on to this gap, since one more iteration is cheap and makes x exact to rounding.
+SET_GAP = 1e-8
+
+
+class Phase(IntEnum):
+    SETS = 0
+    REWEIGHTING = 1
+    PROXIMAL = 2
 
 
 @dataclass
-class Course:
-    way: int = SETS
-    way_start: int = 0  # the iteration after which this way began
-    stage_began: int = 0  # the same for this λ
+class Progress:
+    """Where the run stands. Checkpoints hold it."""
+
+    phase: int = stored_as("way", Phase.SETS)
+    phase_began: int = stored_as("way_start", 0)  # the last iteration before this phase
+    stage_began: int = 0  # the last iteration before this λ
     has_reweighted: bool = False
-    sets_failed: bool = False  # the support outgrew them
+    sets_ruled_out: bool = stored_as("sets_failed", False)
     widest_group: int = 1
-    support: int = 0
+    support_size: int = stored_as("support", 0)
     gap: float = 1.0
-    worst: float = 0.0  # the highest score
-    idle: int = 0  # iterations in a row that changed nothing
+    highest_score: float = stored_as("worst", 0.0)
+    # Iterations in a row, at one λ, in which a set neither gained a member nor halved the gap.
+    # Rounding then limits the accuracy.
+    stalls: int = stored_as("idle", 0)
 
 
-class ExactSpace(LocalSpace):
-    keeps_bounds = False  # Reweighting only comes near, so it is spared them.
+class WorkingSetSpace(LocalSpace):
+    keeps_bounds = False  # Reweighting ignores the bounds. The later phases impose them exactly.
     loose_gap = EXACT
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self.convex, self.course = Convex(self.penalty, self.team), self.state.keep(Course())
-        self.search = Search(problem, settings, self.state, self.chooser, self.z)
-        self._gram, self._proximal = Gram(problem, self.state), Proximal(self, self.convex)
-        self._tolerance = min(EXACT, settings.tolerance)
+        self.progress = self.state.keep(Progress())
+        self._correlations = self.z
+        self._convex = Convex(self.penalty, self.team)
+        self._search = LambdaSearch(problem, settings, self.state, self.chooser, self._correlations)
+        self._set = WorkingSet(problem, self.state, self._convex, self.x, self._correlations)
+        self._proximal = ProximalSteps(self, self._convex)
+        self._gap_tolerance = min(EXACT, settings.tolerance)
+
+    @property
+    def _is_reweighting(self) -> bool:
+        return self.progress.phase == Phase.REWEIGHTING
+
+    # What the loop calls
 
     def start(self) -> None:
-        course, groups = self.course, self.penalty.groups
-        course.widest_group = int(self.team.peak(groups.squares(np.ones_like(self.x))))
-        course.sets_failed = self.smooth is not None or course.widest_group > LARGEST // 8
-        if course.sets_failed or not (has_columns(self.problem) or self.A.unknowns.size <= _FEW):
-            self._start_reweighting(0)
-            return
-        # Memory that `lo-cir` may need later is better missed now.
-        for vector in (self.weights, self.last_weights, self.D, self.H):
-            vector[:] = 0.0
-        self.x[:] = self.convex.rest
-        self._refit()
-        ceiling = highest = self.team.peak(self.convex.scores(self.x, self.z, 0.0))
-        if self.problem.guess is not None:
-            guess = self._feasible(self.problem.coefficients(self.problem.guess))
-            if self._fits(self._count_support(guess)):
-                self.x[:] = guess
-                self._refit()
-                highest = self.team.peak(self.convex.scores(self.x, self.z, 0.0)) or ceiling
-        self.search.begin(ceiling or 1.0, STEP * (highest or 1e-11))
-        course.support, course.worst = self._count_support(self.x), highest
+        progress = self.progress
+        group_sizes = self.penalty.groups.squares(np.ones_like(self.x))
+        progress.widest_group = int(self.team.peak(group_sizes))
+        groups_fit = self._set.can_hold_groups(progress.widest_group)
+        progress.sets_ruled_out = self.smooth is not None or not groups_fit
+        columns_are_cheap = has_columns(self.problem) or self.A.unknowns.size <= FEW_UNKNOWNS
+        if columns_are_cheap and not progress.sets_ruled_out:
+            self._start_sets()
+        else:
+            self._start_reweighting(iterations_done=0)
 
     def expand(self) -> None:
-        course = self.course
-        # The support is judged here, so that a run that ends with a set still has its answer.
-        if course.way == SETS and not self._fits(course.support):
-            course.sets_failed = True
-            self._gram.clear()
-            if course.has_reweighted:
-                self._start_proximal(self.state.iteration - 1)
-            else:
-                self._start_reweighting(self.state.iteration - 1)
-        elif course.way == PROXIMAL and not course.sets_failed:
-            is_due = 3 * course.support <= self.A.products and self._fits(1.2 * course.support)
-            if is_due and self.state.iteration > course.way_start + self.window:
-                self._prepare_set()
-        if course.way == REWEIGHTING:
+        # The phase changes here and not after a step, so that a run that ends has that step's x.
+        progress = self.progress
+        if progress.phase == Phase.SETS and not self._set.can_hold(progress.support_size):
+            self._give_up_sets()
+        elif progress.phase == Phase.PROXIMAL and self._sets_would_pay() and self._set.prepare():
+            progress.phase = Phase.SETS
+        if self._is_reweighting:
             super().expand()
 
     def project(self) -> np.ndarray:
-        return super().project() if self.course.way == REWEIGHTING else np.zeros(0)
+        if self._is_reweighting:
+            return super().project()
+        return np.zeros(0)  # The other phases do all their work in `update`.
 
     def update(self, y: np.ndarray) -> None:
-        course, state = self.course, self.state
-        if course.way == REWEIGHTING:
+        if self._is_reweighting:
             super().update(y)
             return
-        if self.search.trail.next_lambda != state.lam:
-            state.lam, course.stage_began = self.search.trail.next_lambda, state.iteration - 1
-        small, has_grown, last_gap = None, True, course.gap
-        if course.way == SETS:
-            small, has_grown = self._solve_set()
+        if self._search.path.next_lambda != self.state.lam:
+            self.state.lam = self._search.path.next_lambda
+            self.progress.stage_began = self.state.iteration - 1
+        if self.progress.phase == Phase.SETS:
+            self._iterate_on_set()
         else:
-            self._proximal.advance()
-        terms = self.measure_pull(self.z)
-        course.gap, course.worst = measure_gap(self.convex, state, state.lam, self.x, self.z, terms)
-        sums = self.team.sums(
-            moved=self.step @ self.step,
-            size=self.x @ self.x,
-            value=self.convex.local_value(self.x),
-            error=self.local_error(),
-        )
-        course.support = self._count_support(self.x)
-        step = ratio(sums["moved"], sums["size"])
-        self.conclude(step, self.measures.smooth, sums["value"], sums["error"])
-        is_idle = not has_grown and course.gap >= last_gap / 2
-        is_idle = is_idle and course.stage_began < state.iteration - 1
-        course.idle = course.idle + 1 if is_idle else 0
-
-        if small is None:
-            misfits = state.history["residual_norm"][course.stage_began :][-self.window :]
-            is_ripe = len(misfits) == self.window and self.search.is_ripe(misfits)
-            if self.team.any(is_ripe or course.gap <= self._tolerance):
-                self.search.review(self._proximal.freedom(), None)
-        elif course.worst <= 1.3 * state.lam or not has_grown:
-            with self.team.clock("projected"):
-                slope, freedom = small.sensitivity(state.lam)
-            self.search.review(freedom, slope)
+            self._iterate_proximally()
 
     def proposals(self) -> dict[str, float]:
-        if self.course.way != REWEIGHTING:
+        if not self._is_reweighting:
             return {}
-        is_long = self.state.iteration - self.course.way_start >= _MOST_REWEIGHTINGS
-        is_near = is_long or self.chooser.is_overruled or super().settled()
-        return super().proposals() | {"near": is_near}
+        is_overdue = self.state.iteration - self.progress.phase_began >= MAX_REWEIGHTINGS
+        hand_over = is_overdue or self.chooser.is_overruled or super().settled()
+        return super().proposals() | {"hand_over": hand_over}
 
     def restart(self, agreed: Mapping[str, float]) -> None:
-        if self.course.way == REWEIGHTING:
-            super().restart(agreed)
-            if agreed["near"]:
-                lam = float(self.team.max([self.pacer.trusted_lambda()])[0])
-                self.search.begin(self.pacer.pace.ceiling, lam, chosen=True)
-                self._start_proximal(self.state.iteration)
+        if not self._is_reweighting:
+            return
+        super().restart(agreed)
+        if agreed["hand_over"]:
+            lam = float(self.team.max([self.pacer.trusted_lambda()])[0])
+            self._search.begin(self.pacer.pace.ceiling, lam, is_chosen=True)
+            self._start_proximal(iterations_done=self.state.iteration)
 
     def settled(self) -> bool:
-        course, trail = self.course, self.search.trail
-        if course.way == REWEIGHTING or not trail.arrived or trail.next_lambda != self.state.lam:
+        """Whether λ is the final one, and x is its minimiser."""
+        progress = self.progress
+        path = self._search.path
+        if self._is_reweighting or not path.has_arrived or path.next_lambda != self.state.lam:
             return False
-        if self.state.lam == 0:  # Least squares has no dual point to measure a gap by.
-            return course.idle >= 2 or course.worst <= 10 * trail.lowest_lambda
-        # One more pass is cheap, and makes a set's answer exact to rounding.
-        wanted = min(self._tolerance, 1e-8) if course.way == SETS else self._tolerance
-        return course.gap <= (EXACT if course.idle else wanted)
+        if self.state.lam == 0:
+            # Least squares has no duality gap. Its correlations must vanish, or stop falling.
+            return progress.stalls >= 2 or progress.highest_score <= 10 * path.lowest_lambda
+        if progress.stalls:
+            return progress.gap <= EXACT
+        if progress.phase == Phase.SETS:
+            return progress.gap <= min(self._gap_tolerance, SET_GAP)
+        return progress.gap <= self._gap_tolerance
 
     def sparse_variances(self) -> np.ndarray:
-        if self.course.way == REWEIGHTING:
+        if self._is_reweighting:
             return super().sparse_variances()
-        # W² is 1/‖x_g‖ + l1_ratio/|x| + l2_ratio, and infinite where x is zero.
-        convex, variances, on = self.convex, np.zeros_like(self.x), self.x != 0
-        weights = 1 / convex.norms(self.x)[on] + convex.l1 / np.abs(self.x[on]) + convex.l2
-        variances[on] = 1 / (self.state.lam * weights)
+        # W² is 1/‖x_g‖ + l1_ratio/|x| + l2_ratio. It is infinite where x is zero.
+        convex = self._convex
+        nonzero = self.x != 0
+        of_groups = 1 / convex.norms(self.x)[nonzero]
+        weights = of_groups + convex.l1 / np.abs(self.x[nonzero]) + convex.l2
+        variances = np.zeros_like(self.x)
+        variances[nonzero] = 1 / (self.state.lam * weights)
         return variances
 
     def notes(self) -> list[str]:
-        return super().notes() + self.search.notes()
+        return super().notes() + self._search.notes()
 
-    def _prepare_set(self) -> None:
-        """Compute a few of the support's columns, and go over to sets once all are there."""
-        priority = self._in_support(self.x).astype(float)
-        support = select(self.A.unknowns, self.convex.groups, priority, 1.0, LARGEST)[0]
-        missing = np.setdiff1d(support, self._gram.indices)
-        if has_columns(self.problem) or len(missing) <= _AT_ONCE:
-            self.course.way = SETS
+    # One iteration
+
+    def _iterate_on_set(self) -> None:
+        progress = self.progress
+        lam = self.state.lam
+        indices, starts = self._set.choose(lam, progress.support_size, progress.widest_group)
+        has_newcomers = not np.isin(indices, self._set.gram.indices).all()
+        subproblem = self._set.gather(indices, starts)
+        self._set.solve(subproblem, lam, progress.highest_score, self.step)
+        self._compute_residual()
+        last_gap = progress.gap
+        self._measure_and_record()
+
+        is_new_stage = progress.stage_began == self.state.iteration - 1
+        if has_newcomers or is_new_stage or progress.gap < last_gap / 2:
+            progress.stalls = 0
         else:
-            self._gram.move_to(np.setdiff1d(support, missing[_AT_ONCE:]))
+            progress.stalls += 1
+        if progress.highest_score <= NEAR_OPTIMAL * lam or not has_newcomers:
+            with self.team.clock("projected"):
+                slope, freedom = subproblem.sensitivity(lam)
+            self._search.end_stage(freedom, slope)
 
-    def _choose_set(self) -> tuple[np.ndarray, np.ndarray]:
-        """The next set's indices, and where its groups start. Members stay if there is room."""
-        course, team, layout, lam = self.course, self.team, self.A.unknowns, self.state.lam
-        convex, before = self.convex, self._gram.indices
-        # Columns that cost products are taken sparingly.
-        is_cheap = has_columns(self.problem)
-        least, growth, spare = (0.9 * lam, 2.5, 200) if is_cheap else (lam, 1.0, _AT_ONCE)
-        room = growth * course.support + max(spare, 4 * course.widest_group)
-        room = int(min(max(room, len(before)), LARGEST))
-        priority = convex.scores(self.x, self.z, lam)
-        owners, places = layout.locate(before)
-        members = places[owners == team.rank]
-        priority[members] = np.maximum(priority[members], least)
-        priority[self._in_support(self.x)] = np.inf
-        return select(layout, convex.groups, priority, max(least, 1e-300), room)
+    def _iterate_proximally(self) -> None:
+        progress = self.progress
+        self._proximal.advance()
+        self._measure_and_record()
+        progress.stalls = 0
+        misfits = self.state.history["residual_norm"][progress.stage_began :][-self.window :]
+        is_steady = len(misfits) == self.window and self._search.is_steady(misfits)
+        if self.team.any(is_steady or progress.gap <= self._gap_tolerance):
+            self._search.end_stage(self._proximal.degrees_of_freedom(), slope=None)
 
-    def _solve_set(self) -> tuple[Small, bool]:
-        """Returns the solved small problem, and whether the set had newcomers."""
-        course, team, layout, lam = self.course, self.team, self.A.unknowns, self.state.lam
-        convex, before = self.convex, self._gram.indices
-        indices, starts = self._choose_set()
-        gram = self._gram.move_to(indices)
-        require_finite(gram.diagonal())
+    def _measure_and_record(self) -> None:
+        """Compute Aᵀr, the gap and the size of the support at the new x, and add to the history."""
+        progress = self.progress
+        smooth_terms = self.measure_pull(self._correlations)
+        progress.gap, progress.highest_score = measure_gap(
+            self._convex, self.state, self.state.lam, self.x, self._correlations, smooth_terms
+        )
+        sums = self.team.sums(
+            moved=self.step @ self.step,
+            size=self.x @ self.x,
+            penalty=self._convex.local_value(self.x),
+            error=self.local_error(),
+        )
+        progress.support_size = self._set.count_support(self.x)
+        relative_step = ratio(sums["moved"], sums["size"])
+        self.conclude(relative_step, self.measures.smooth, sums["penalty"], sums["error"])
 
-        owners, places = layout.locate(indices)
-        mine = owners == team.rank
-        places, given = places[mine], np.zeros((4, len(indices)))
-        given[:2, mine] = self.x[places], self.z[places]
-        if convex.bounds is not None:
-            given[2:, mine] = convex.bounds.at(places)
-        x, pull, lower, upper = team.sum(given)
-        if convex.bounds is None:
-            lower[:], upper[:] = -np.inf, np.inf
-        small = Small(gram, starts, x, pull, lower, upper, convex.l1, convex.l2)
-        with team.clock("projected"):
-            small.solve(lam, np.clip(1e-3 * (course.worst - lam), 1e-10 * lam, 1e-2 * lam))
-        # Rounding could tip an entry to zero on one rank alone, so all take the first's answer.
-        self.step[:] = 0.0
-        self.step[places] = (found := team.broadcast(small.x)[mine]) - self.x[places]
-        self.x[places] = found
-        self._refresh_residual()
-        return small, not np.isin(indices, before).all()
+    # Changing phase
 
-    def _refresh_residual(self) -> None:
-        """Compute Ax and r from x."""
-        fitted = self.AZ.rows[2]
-        if self.smooth is None:
-            self.r[:] = self.problem.b
+    def _start_sets(self) -> None:
+        # Touch lo-cir's vectors now, so that a lack of memory shows at the start.
+        for vector in (self.weights, self.last_weights, self.D, self.H):
+            vector[:] = 0.0
+        lambda_max = self._move_to(self._convex.rest)
+        highest_score = lambda_max
+        if self.problem.guess is not None:
+            guess = self._clip(self.problem.coefficients(self.problem.guess))
+            if self._set.can_hold(self._set.count_support(guess)):
+                # If the guess is the minimiser for some λ, its highest score is that λ.
+                highest_score = self._move_to(guess) or lambda_max
+        self.progress.support_size = self._set.count_support(self.x)
+        self.progress.highest_score = highest_score
+        if highest_score > 0:
+            self._search.begin(lambda_max or 1.0, LAMBDA_STEP * highest_score)
         else:
-            self.r += fitted
-        self.r -= self.problem.forward(self.x, fitted)
-        self.state.residual = self.team.norm(self.r)
+            # Nothing pulls x from where it is, at any λ, so start at the end of the path.
+            self._search.begin(1.0, LAMBDA_STEP * LOWEST_LAMBDA)
 
-    def _refit(self) -> None:
-        self._refresh_residual()
-        self.problem.adjoint(self.r, self.z)
+    def _sets_would_pay(self) -> bool:
+        """Whether proximal steps have cost as much as a set would. Changing then at most doubles
+        the cost of whichever is the better."""
+        progress = self.progress
+        if progress.sets_ruled_out or not self._set.can_hold(progress.support_size):
+            return False
+        # The first steps are still zeroing lo-cir's small entries, so the support is not yet known.
+        if self.state.iteration <= progress.phase_began + self.window:
+            return False
+        return PRODUCTS_PER_ENTRY * progress.support_size <= self.A.products
 
-    def _start_reweighting(self, done: int) -> None:
-        course = self.course
-        course.way, course.has_reweighted = REWEIGHTING, True
-        course.way_start = self.measures.first = done
-        self.Z.rows[:], self.AZ.rows[:], self.state.lam = 0.0, 0.0, 0.0
+    def _give_up_sets(self) -> None:
+        self.progress.sets_ruled_out = True
+        self._set.gram.clear()
+        if self.progress.has_reweighted:
+            self._start_proximal(iterations_done=self.state.iteration - 1)
+        else:
+            self._start_reweighting(iterations_done=self.state.iteration - 1)
+
+    def _start_reweighting(self, iterations_done: int) -> None:
+        """Start `lo-cir` afresh."""
+        self.progress.phase = Phase.REWEIGHTING
+        self.progress.phase_began = iterations_done
+        self.progress.has_reweighted = True
+        self.measures.first = iterations_done
+        self.Z.rows[:] = 0.0
+        self.AZ.rows[:] = 0.0
+        self.state.lam = 0.0
         self.chooser.fallback.fallback_target = 0.0
         super().start()
 
-    def _start_proximal(self, done: int) -> None:
-        course = self.course
-        course.way, course.way_start = PROXIMAL, done
-        course.stage_began, course.gap, self.state.tau = done, 1.0, 0.0
-        self.x[:] = self._feasible(self.x)
-        self._refit()
+    def _start_proximal(self, iterations_done: int) -> None:
+        self.progress.phase = Phase.PROXIMAL
+        self.progress.phase_began = iterations_done
+        self.progress.stage_began = iterations_done
+        self.progress.gap = 1.0
+        self.state.tau = 0.0  # The penalty is no longer smoothed.
+        self._move_to(self._clip(self.x))
         self._proximal.start()
 
-    def _feasible(self, x: np.ndarray) -> np.ndarray:
-        return x if self.convex.bounds is None else self.convex.bounds.clip(x)
+    def _move_to(self, x: np.ndarray | float) -> float:
+        """Set x, and compute r and Aᵀr there. Returns the highest score."""
+        self.x[:] = x
+        self._compute_residual()
+        self.problem.adjoint(self.r, self._correlations)
+        return self.team.peak(self._convex.scores(self.x, self._correlations, 0.0))
 
-    def _in_support(self, x: np.ndarray) -> np.ndarray:
-        return x != self.convex.rest if self.convex.is_single else self.convex.norms(x) > 0
+    def _compute_residual(self) -> None:
+        """Compute Ax and r from x, for one product."""
+        A_x = self.AZ.rows[2]
+        if self.smooth is None:
+            self.r[:] = self.problem.b
+        else:
+            self.r += A_x  # This leaves b less the smooth part's image.
+        self.r -= self.problem.forward(self.x, A_x)
+        self.state.residual = self.team.norm(self.r)
 
-    def _count_support(self, x: np.ndarray) -> int:
-        return int(self.team.sum([np.count_nonzero(self._in_support(x))])[0])
-
-    def _fits(self, support: float) -> bool:
-        return self.A.unknowns.size <= LARGEST or support <= 0.7 * LARGEST
+    def _clip(self, x: np.ndarray) -> np.ndarray:
+        if self._convex.bounds is None:
+            return x
+        return self._convex.bounds.clip(x)
