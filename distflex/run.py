@@ -1,13 +1,13 @@
 """The command: `mpiexec -n 64 python -m distflex.run job.toml`. Nothing here is public."""
 
 import argparse
+import contextlib
 import gc
 import math
 import os
 import re
 import sys
 import time
-from contextlib import ExitStack
 from pathlib import Path
 from typing import NoReturn
 
@@ -59,7 +59,8 @@ def _run(words: list[str], began: float) -> int:
     from ._examples import EXAMPLES
     from ._job.values import time_limit
     from ._run import watchdog
-    from ._run.execute import Run, dry_run, teamwork
+    from ._run.execute import Run, teamwork
+    from ._run.planning import dry_run
     from ._run.sources import choose_job
     from ._run.supervisor import Options
 
@@ -75,7 +76,7 @@ def _run(words: list[str], began: float) -> int:
         return _FINISHED
     if arguments.ranks is not None and (not arguments.dry_run or arguments.ranks < 1):
         raise InputError("--ranks takes a positive number, and goes with --dry-run.")
-    with ExitStack() as last, teamwork(MPI.COMM_WORLD) as team:
+    with contextlib.ExitStack() as last, teamwork(MPI.COMM_WORLD) as team:
         last.callback(watchdog.stop)
         job = team.first(lambda: choose_job(arguments.job, arguments.example, arguments.set))
         limit = time_limit(arguments.max_time, "--max-time")
@@ -116,10 +117,21 @@ def _main(words: list[str]) -> int:
     except Exception as error:
         text, status = explain(error)
         if (MPI.COMM_WORLD.rank if MPI.COMM_WORLD.size > 1 else launched()[1]) == 0:
-            print(f"distflex: error: {text}", end="", file=sys.stderr, flush=True)
+            with contextlib.suppress(OSError):
+                print(f"distflex: error: {text}", end="", file=sys.stderr, flush=True)
         return status
     finally:
         signals.hold()  # A late signal must not change the status.
+        _abandon_closed_streams()
+
+
+def _abandon_closed_streams() -> None:
+    """Python flushes these as it exits, and changes the status if a pipe has been closed."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""A run's identity: all that decides its iterates, by job key. A resumed run must match it.
+"""What a run remembers of its job, so that a resumed run can tell what has changed.
+
+The *identity* is all that decides the iterates, by job key. A resumed run must match it. The
+*questions* are all else that decides the results. If they change, the results are worked out again.
 
 The parts of a problem enter what they have read or worked out, such as an array's fingerprint. The
 schema supplies the rest, so no key can be left out.
@@ -8,7 +11,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from .job import Job, plain
-from .keys import NAME, Resume
+from .keys import NAME, Key, Resume
+from .paths import KeyPath
 
 
 def complete_identity(job: Job, entries: Mapping[str, Any]) -> dict[str, Any]:
@@ -22,8 +26,32 @@ def complete_identity(job: Job, entries: Mapping[str, Any]) -> dict[str, Any]:
         if row.resume not in (Resume.MATCH, Resume.INHERIT) or key in entries:
             continue
         if row.through is not None:
-            names = {row.through, row.through.replace(NAME, path[1])}
-            assert names & entries.keys(), f"the identity has no {row.through}, for {key}"
+            _require_entry(entries, path, row)
         elif job[key] != row.default:
             identity[key] = plain(job[key])
     return identity
+
+
+def complete_questions(job: Job, entries: Mapping[str, Any]) -> dict[str, Any]:
+    """The parts' `entries`, with the value of every other key that may bear on the results.
+
+    That includes a key which the identity holds only `through` its effect on the iterates: the
+    length of a step may have none, and still dates the totals.
+    """
+    questions = dict(entries)
+    for path, row in job.rows():
+        key = ".".join(path)
+        is_in_identity = row.resume is not Resume.RECOMPUTE and row.through is None
+        if row.resume is Resume.FREE or is_in_identity or key in entries:
+            continue
+        if job.is_literal(key):
+            questions[key] = plain(job[key])
+        elif row.resume is Resume.RECOMPUTE:
+            _require_entry(entries, path, row)
+    return questions
+
+
+def _require_entry(entries: Mapping[str, Any], path: KeyPath, row: Key) -> None:
+    entry = row.through or ""
+    is_entered = entry in entries or entry.replace(NAME, path[1]) in entries
+    assert is_entered, f"nothing enters {row.through}, which stands for {'.'.join(path)}"

@@ -71,6 +71,10 @@ class Job:
             if key not in FREE_TABLES:
                 yield path, self.row(key)
 
+    def is_literal(self, key: str) -> bool:
+        """Whether the key's value says all there is to it: it is no file's name, nor an array."""
+        return _is_literal(self._values.get(key))
+
     @property
     def tables(self) -> set[str]:
         """The tables that the job has, even if they are empty."""
@@ -272,6 +276,14 @@ def plain(value: Any) -> Any:
     if isinstance(value, str | int | float | None):
         return value
     return f"<{type(value).__name__}>"
+
+
+def _is_literal(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(map(_is_literal, value.values()))
+    if isinstance(value, tuple | list):
+        return all(map(_is_literal, value))
+    return isinstance(value, str | int | float | None) and not isinstance(value, FileName)
 
 
 def _is_under(path: KeyPath, prefix: KeyPath) -> bool:

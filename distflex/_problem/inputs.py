@@ -19,6 +19,7 @@ from .fields import Share, read_share
 from .kernels import step_hours
 from .observations import Observations
 from .origin import Origin
+from .questions import find_questions
 from .regions import Regions, read_regions
 from .smooth_prior import SmoothPrior
 from .sparse_prior import SparsePrior
@@ -64,6 +65,7 @@ class Inputs(Survey):
     observations: Observations
     problem: Problem
     identity: dict[str, Any]  # what decides the iterates, by job key
+    questions: dict[str, Any]  # what else decides the results
 
 
 def survey(job: Job, team: Team, origin: Origin, notes: list[str]) -> Survey:
@@ -132,8 +134,15 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
         problem.truth_norm = team.norm(found.truth.full()) or 1.0
     if found.guess is not None and team.any(found.guess.values.any()):
         problem.guess = less_mean(found.guess)
-    identity = _identify(found, observations, content)
-    return Inputs(**vars(found), observations=observations, problem=problem, identity=identity)
+    return Inputs(
+        **vars(found),
+        observations=observations,
+        problem=problem,
+        identity=_identify(found, observations, content),
+        questions=find_questions(
+            found.job, found.settings, found.grid, smooth, observations, found.truth, found.regions
+        ),
+    )
 
 
 def departures(data: Observations, smooth: SmoothPrior, model: Model) -> np.ndarray:

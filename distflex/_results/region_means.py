@@ -57,14 +57,6 @@ class RegionMeans:
         in_time = np.column_stack([self.periods[period] for period in periods])
         return (in_space * in_time[:, None]).reshape(-1, count)
 
-    def checksum(self) -> int:
-        """A hash of where the regions lie, which is the same on any rank count. Collective."""
-        numbers = np.arange(1.0, self._members.shape[0] + 1)
-        labels = numbers @ self._members
-        if not self._regions_move:
-            labels = np.tile(labels, self._steps)
-        return self._layout.checksum(labels)
-
     def has_shared_step(self) -> bool:
         """Whether some time step runs through more than one period."""
         periods_of_step = np.zeros(self._steps)

@@ -99,6 +99,7 @@ def summarise(inputs: Inputs, space: Space, stop: Stop | None = None) -> dict[st
         "job": inputs.job.resolved(defaults_used(settings)),
         "versions": dict(_versions()),
         "identity": inputs.identity,
+        "questions": inputs.questions,
     }
 
 

@@ -49,10 +49,6 @@ class Totals:
         rows = itertools.product(self._means.periods, self._priors, range(len(self.names)))
         self.rows = [TotalRow(*row) for row in rows]
 
-    def identity(self) -> object:
-        """What tells these rows from any others, on any number of ranks. Collective."""
-        return (self.names, list(self._means.periods), list(self._priors), self._means.checksum())
-
     def weights(self, chosen: np.ndarray) -> np.ndarray:
         """A block with a column for each chosen row: its weights on the change from the prior."""
         rows = [self.rows[number] for number in chosen]

@@ -122,8 +122,7 @@ def find_uncertainty(
     if not wanted.count and not wants_map(inputs):
         return Uncertainty()
 
-    identity = None if totals is None else totals.identity()
-    errors = find_errors(space, wanted.as_sums(), identity, wants_map(inputs), pause)
+    errors = find_errors(space, wanted.as_sums(), inputs.questions, wants_map(inputs), pause)
     if errors.is_lost_to_rounding:
         note = (
             "There is no sd: the prior is over 100,000 times wider than the data allow, so "

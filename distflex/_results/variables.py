@@ -177,14 +177,24 @@ def _region_map(inputs: Inputs, plane: _Dims) -> ResultVariable:
     local_cells = inputs.plan.unknowns.local_shape[1]
     codes_by_rank = inputs.team.fold([regions.chief()[:local_cells]], operator.add)
     codes = np.concatenate(codes_by_rank).reshape(tuple(plane.values()))
-    # CF allows few characters in a flag's meaning. The last region is the whole domain.
-    names = [re.sub(r"[^-\w.+@]+", "_", name, flags=re.ASCII) for name in regions.names[:-1]]
+    names = regions.names[:-1]  # The last region is the whole domain.
     attrs = {
         "long_name": "region that holds most of the cell",
         "flag_values": np.arange(-1, len(names)),
-        "flag_meanings": " ".join(["none", *names]),
+        "flag_meanings": " ".join(_flag_meanings(["none", *names])),
     }
     return ResultVariable(plane, codes, attrs)
+
+
+def _flag_meanings(names: list[str]) -> list[str]:
+    """A distinct word for each name, without spaces or the punctuation that CF forbids there."""
+    words: dict[str, None] = {}
+    for name in names:
+        word = re.sub(r"(?:\s|[^-\w.+@\x80-\U0010ffff])+", "_", name) or "_"
+        while word in words:
+            word += "_"
+        words[word] = None
+    return list(words)
 
 
 def _observation_coordinates(inputs: Inputs, dims: _Dims) -> _Variables:

@@ -20,6 +20,14 @@ def listen() -> None:
         signal.signal(number, _note)
 
 
+def survive_closed_pipes() -> None:
+    """Python ignores SIGPIPE, so that writing to a closed pipe is an error that can be handled.
+    PETSc takes that signal over when it starts, and reports a crash. This gives it back."""
+    pythons_handler = signal.getsignal(signal.SIGPIPE)
+    if pythons_handler is not None and _is_main_thread():
+        signal.signal(signal.SIGPIPE, pythons_handler)
+
+
 def hold() -> None:
     """Keep the signals pending, in this thread and in those that libraries go on to start."""
     signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
@@ -27,6 +35,7 @@ def hold() -> None:
 
 def release() -> None:
     listen()
+    survive_closed_pipes()
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
 
 
@@ -34,7 +43,7 @@ def release() -> None:
 def listening() -> Iterator[None]:
     """Listen for the length of a call from Python, then give the caller's handlers back."""
     global _received
-    if threading.current_thread() is not threading.main_thread():
+    if not _is_main_thread():
         yield
         return
     before = {number: signal.getsignal(number) for number in _SIGNALS}
@@ -45,6 +54,11 @@ def listening() -> Iterator[None]:
         _received = False
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _is_main_thread() -> bool:
+    """Only that one may set a signal's handler."""
+    return threading.current_thread() is threading.main_thread()
 
 
 def _note(number: int, frame: object) -> None:

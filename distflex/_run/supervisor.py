@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from .._job.values import seconds
 from .._parallel.team import Team
+from .._problem.inputs import Inputs
 from .._results.names import PROGRESS, RESULT_FORMAT
 from .._results.screen import Screen
 from .._solvers.space import Space
@@ -20,9 +20,23 @@ from .storage.files import write_json
 # What a state has grown by since its last checkpoint is taken to be written at this many bytes a
 # second by a node, unless that one went faster. Too low a guess costs one more checkpoint.
 _SLOW_DISK = 50e6
+# progress.json is renewed this often, and less often if writing it takes over 1% of the time.
 _PROGRESS_SECONDS = 5.0
-# Work that took less than this is not worth a checkpoint between two phases.
+_PROGRESS_SHARE = 0.01
+# Work is worth a checkpoint between two phases if it took this long, and also this many times
+# longer than the checkpoint would.
 _CHEAP_SECONDS = 10.0
+_CHEAP_CHECKPOINTS = 4
+# A step is expected to take as long as the longest recent one. A step's weight in that shrinks by
+# this factor with each later step, so one slow step is remembered for about fifty.
+_STEP_MEMORY = 0.98
+# Under a time limit, the next step and a checkpoint may take this many times what is expected.
+_SAFETY_FACTOR = 2
+# The time that is left for the ranks to start and exit: so many seconds and this share of the
+# limit, but no more than the last figure.
+_LAUNCH_SECONDS = 0.5
+_LAUNCH_SHARE = 0.02
+_MOST_LAUNCH_SECONDS = 10.0
 
 
 class Interrupted(Exception):
@@ -39,11 +53,11 @@ class Options:
     directory: Path | None = None
     resume: bool = False
     overwrite: bool = False
-    max_time: float | None = None
+    max_time: float | None = None  # in seconds since `began`
     began: float = field(default_factory=time.monotonic)
     verbose: bool = False
     # Called on every rank after each iteration; True stops the run.
-    callback: Callable[[Space, Any], bool] | None = None
+    callback: Callable[[Space, Inputs], bool] | None = None
     # Only the command is watched, since the watchdog ends the process.
     is_watched: bool = False
     stall_time: float | None = None
@@ -52,39 +66,54 @@ class Options:
 
 
 class Supervisor:
+    """Decides when a run saves and when it stops. `every` is output.checkpoint_every."""
+
+    # The run sets this once the inputs are loaded, which is before anything is saved or observed.
+    inputs: Inputs
+
     def __init__(
         self, team: Team, options: Options, every: bool | int | str, screen: Screen
     ) -> None:
-        self._team, self._options, self._screen = team, options, screen
-        self._every = every if options.directory else False
-        self._interval = seconds(every) if isinstance(self._every, str) else None
+        self._team = team
+        self._options = options
+        self._screen = screen
         self.store: Checkpoints | None = None
-        self.inputs: Any = None
-        self._last_step = self._last_save = self._last_progress = time.monotonic()
-        self._step_seconds = 0.0
-        self._saved_bytes = 0  # of the state in the newest checkpoint
+        # Whether checkpoints are written without being needed for a stop, and if so how often.
+        self.saves = options.directory is not None and every is not False
+        self._every_seconds = None
+        self._every_iterations = None
+        if self.saves and isinstance(every, str):
+            self._every_seconds = seconds(every)
+        elif self.saves:
+            self._every_iterations = int(every)
 
-    @property
-    def saves(self) -> bool:
-        return self._every is not False
+        now = time.monotonic()
+        self._last_step = now
+        self._last_save = now
+        self._last_progress = now
+        self._step_seconds = 0.0
+        # Of the state in the newest checkpoint: its size, and its iteration and stop.
+        self._saved_bytes = 0
+        self._saved_point: tuple[int, Stop | None] | None = None
 
     def observe(self, space: Space) -> tuple[Stop | None, bool]:
-        state, options = space.state, self._options
-        self._screen.progress(state, space.settings)
-        stop = None
-        if options.callback is not None:
-            stop = Stop.CALLBACK if options.callback(space, self.inputs) else None
+        """After an iteration: whether this rank wants to stop, and whether to checkpoint."""
+        self._screen.progress(space.state, space.settings)
+        callback = self._options.callback
+        is_called_off = callback is not None and callback(space, self.inputs)
         self._count_step()
         is_late = self._is_late(space)
-        if signals.received() or (is_late and self.store is None):
-            stop = stop or Stop.INTERRUPTED
         if self._team.rank == 0 and self._last_step - self._last_progress > _PROGRESS_SECONDS:
             self._write_progress(space)
-        by_count = type(self._every) is int and state.iteration % self._every == 0
-        # Under a time limit, an early checkpoint shows what the last one will cost.
-        untimed = self.store is not None and self.store.seconds is None
-        to_measure = self.saves and options.max_time is not None and untimed
-        return stop, is_late or by_count or to_measure or self._is_due()
+
+        stop = None
+        if is_called_off:
+            stop = Stop.CALLBACK
+        elif signals.received() or (is_late and self.store is None):
+            stop = Stop.INTERRUPTED
+        every = self._every_iterations
+        is_due_by_count = every is not None and space.state.iteration % every == 0
+        return stop, is_late or is_due_by_count or self._is_due() or self._must_time_a_checkpoint()
 
     def checkpoint(self, space: Space) -> None:
         """Save, and stop if there is no time for another step and another checkpoint.
@@ -105,21 +134,28 @@ class Supervisor:
     def note_saved(self, space: Space) -> None:
         """The store's newest checkpoint holds this state: it was just written, or just loaded."""
         assert self.store is not None
-        self._last_step = self._last_save = time.monotonic()
+        self._last_save = time.monotonic()
+        self._last_step = self._last_save
         self._saved_bytes = _bytes(space)
+        self._saved_point = (space.state.iteration, space.state.stop)
         watchdog.advise(
             f"The last good checkpoint is {self.store.newest}, after iteration "
             f"{space.state.iteration}. Run again with --resume."
         )
 
+    def has_saved(self, space: Space) -> bool:
+        """Whether the newest checkpoint holds the present iterate, and why the iterations ended."""
+        return self._saved_point == (space.state.iteration, space.state.stop)
+
     def use(self, store: Checkpoints) -> None:
         """Loading is over. No checkpoint could spare it, so its time does not count as unsaved."""
-        self.store, self._last_save = store, time.monotonic()
+        self.store = store
+        self._last_save = time.monotonic()
 
     def secure(self, space: Space, always: bool = False) -> None:
         """Save between phases, if the work since the last checkpoint cost far more than that."""
         unsaved = time.monotonic() - self._last_save
-        is_costly = unsaved > max(_CHEAP_SECONDS, 4 * self._saving_seconds(space))
+        is_costly = unsaved > max(_CHEAP_SECONDS, _CHEAP_CHECKPOINTS * self._saving_seconds(space))
         if self.saves and self._team.any(always or is_costly):
             self.save(space)
 
@@ -128,11 +164,11 @@ class Supervisor:
         to be saved; it is then saved before a stop, and whenever a checkpoint is due."""
         self._count_step()
         flags = [signals.received(), self._is_late(space), self._is_due()]
-        is_told, is_late, is_due = self._team.max(flags)
+        is_signalled, is_late, is_due = self._team.max(flags)
         if space is None:
-            if is_told or is_late:
+            if is_signalled or is_late:
                 raise Interrupted
-        elif is_told:
+        elif is_signalled:
             self.save(space)
             raise Interrupted(space)
         elif is_late or is_due:
@@ -140,32 +176,44 @@ class Supervisor:
 
     def begin_steps(self) -> None:
         """The time since the last pause was set-up, and says nothing of a step's cost."""
-        self._last_step, self._step_seconds = time.monotonic(), 0.0
+        self._last_step = time.monotonic()
+        self._step_seconds = 0.0
 
     def _is_due(self) -> bool:
-        return self._interval is not None and time.monotonic() - self._last_save >= self._interval
+        if self._every_seconds is None:
+            return False
+        return time.monotonic() - self._last_save >= self._every_seconds
+
+    def _must_time_a_checkpoint(self) -> bool:
+        """Under a time limit, an early checkpoint shows what the last one will cost."""
+        is_untimed = self.store is not None and self.store.seconds is None
+        return self.saves and self._options.max_time is not None and is_untimed
 
     def _count_step(self) -> None:
         now = time.monotonic()
-        self._step_seconds = max(now - self._last_step, 0.98 * self._step_seconds)
+        self._step_seconds = max(now - self._last_step, _STEP_MEMORY * self._step_seconds)
         self._last_step = now
 
     def _is_late(self, space: Space | None) -> bool:
+        """Whether another step and a checkpoint might overrun the time limit."""
         limit = self._options.max_time
         if limit is None:
             return False
-        # Twice the next step and the checkpoint, and time for the ranks to start and exit.
-        needed = 2 * (self._step_seconds + self._saving_seconds(space))
-        return (
-            time.monotonic() - self._options.began + needed + min(0.5 + 0.02 * limit, 10) >= limit
-        )
+        elapsed = time.monotonic() - self._options.began
+        work = _SAFETY_FACTOR * (self._step_seconds + self._saving_seconds(space))
+        launch = min(_LAUNCH_SECONDS + _LAUNCH_SHARE * limit, _MOST_LAUNCH_SECONDS)
+        return elapsed + work + launch >= limit
 
     def _saving_seconds(self, space: Space | None) -> float:
+        """How long a checkpoint would take: as long as the last, and more for what is new."""
         if self.store is None or space is None:
             return 0.0
-        took, size = self.store.seconds or 0.0, self._saved_bytes
-        rate = max(_SLOW_DISK / self._team.node_ranks, size / took if took else 0.0)
-        return took + max(_bytes(space) - (size if took else 0), 0) / rate
+        slow_rate = _SLOW_DISK / self._team.node_ranks
+        last_seconds = self.store.seconds
+        if not last_seconds:
+            return _bytes(space) / slow_rate
+        rate = max(slow_rate, self._saved_bytes / last_seconds)
+        return last_seconds + max(_bytes(space) - self._saved_bytes, 0) / rate
 
     def _write_progress(self, space: Space) -> None:
         self._last_progress = self._last_step
@@ -182,9 +230,9 @@ class Supervisor:
         }
         with contextlib.suppress(OSError):  # A checkpoint will report a full disk.
             write_json(self._options.directory / PROGRESS, content)
-        # A slow file system is asked less often.
-        self._last_progress += 100 * (time.monotonic() - self._last_step)
+        self._last_progress += (time.monotonic() - self._last_step) / _PROGRESS_SHARE
 
 
 def _bytes(space: Space) -> int:
+    """This rank's part of a checkpoint."""
     return sum(basis.rows.nbytes for basis in space.state.all_bases().values())
