@@ -6,7 +6,7 @@ from mpi4py import MPI
 from scipy import ndimage, signal, special
 
 import distflex
-from distflex._examples import EXAMPLES, example_job, psfs, stage
+from distflex._examples import EXAMPLES, build_example, example_job, psfs
 from distflex._examples.stars import _CORNERS
 from distflex._run.execute import teamwork
 from mpi_tests.harness import on_ranks
@@ -50,7 +50,7 @@ def products():
     found, random = {}, np.random.default_rng(0)
     with teamwork(MPI.COMM_WORLD) as team:
         for case, (name, overrides) in CASES.items():
-            model = stage(example_job(name, overrides), team, lambda: None).plan.build()
+            model = build_example(example_job(name, overrides), team, lambda: None).plan.build()
             unknowns, data = model.unknowns, model.data
             x, y = random.normal(size=unknowns.shape), random.normal(size=data.shape)
             image, back = data.zeros() + np.nan, unknowns.zeros() + np.nan

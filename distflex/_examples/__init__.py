@@ -15,7 +15,7 @@ from .._problem.fields import Share
 from .._problem.observations import Observations, read_observations
 from .._problem.origin import Origin
 from . import atmosphere, blobs, ct, deblurring, signals, stars, superresolution
-from .scene import Example, Scene, Stage
+from .example import Context, Example, GeneratedProblem
 
 EXAMPLES: dict[str, Example] = {
     "atmosphere": atmosphere.SMALL,
@@ -37,6 +37,7 @@ EXAMPLES: dict[str, Example] = {
 }
 
 _GENERATED = ("model", "grid", "data.values", "data.background")
+_NOISE_SEED = 1000  # added to example.seed, so that the noise is not the draw that made the truth
 
 
 def example_job(name: str, overrides: Sequence[str]) -> Job:
@@ -48,7 +49,8 @@ def example_job(name: str, overrides: Sequence[str]) -> Job:
     job.example = name
     job.merge(EXAMPLES[name].job)
     job.override(overrides)
-    if adjust := EXAMPLES[name].adjust:
+    adjust = EXAMPLES[name].adjust
+    if adjust is not None:
         adjust(job)
     job.set("example", _options(job))
     for key in _GENERATED:
@@ -58,23 +60,25 @@ def example_job(name: str, overrides: Sequence[str]) -> Job:
     return job
 
 
-def stage(job: Job, team: Team, pause: Callable[[], None]) -> Scene:
+def build_example(job: Job, team: Team, pause: Callable[[], None]) -> GeneratedProblem:
     assert job.example is not None
-    return EXAMPLES[job.example].build(Stage(team, pause, job["example"]))
+    return EXAMPLES[job.example].build(Context(team, pause, job["example"]))
 
 
 def generate(job: Job, team: Team, pause: Callable[[], None], notes: list[str]) -> Origin:
     """The noise's standard deviation is `example.noise` times the exact data's root mean square."""
-    scene, options = stage(job, team, pause), job["example"]
+    problem = build_example(job, team, pause)
+    options = job["example"]
     tells_sigma = not job.was_overridden("data.sigma")
 
     def observe(model: Model) -> tuple[Observations, Share]:
-        truth, data = scene.truth(model.unknowns), model.data.zeros()
+        truth = problem.truth(model.unknowns)
+        data = model.data.zeros()
         model.forward(truth, data)
         level = options["noise"] * team.norm(data) / model.data.size**0.5
         # Rounded, so that it is the same number on any rank count.
         sigma = float(f"{level:.6g}")
-        data += sigma * noise(model.data, seed=1000 + options["seed"])
+        data += sigma * noise(model.data, seed=_NOISE_SEED + options["seed"])
         job.set("data.values", Field(model.data, data))
         if tells_sigma and job["data.sigma"] is None:
             job.set("data.sigma", sigma)
@@ -87,12 +91,13 @@ def generate(job: Job, team: Team, pause: Callable[[], None], notes: list[str]) 
     if tells_sigma:
         identity["data.sigma"] = "generated"
     known = tells_sigma or job["data.sigma"] is not None
-    return Origin(scene.plan, scene.grid, observe, known, has_truth=True, identity=identity)
+    return Origin(problem.plan, problem.grid, observe, known, has_truth=True, identity=identity)
 
 
 def _options(job: Job) -> dict[str, Any]:
     assert job.example is not None
-    example, given = EXAMPLES[job.example], job.get("example", {})
+    example = EXAMPLES[job.example]
+    given = job.get("example", {})
     known = {"noise": (example.noise, values.positive), "seed": (0, values.whole(0, 2**31))}
     known |= example.options
     for key in given.keys() - known.keys():

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from .._job.values import whole
 from . import ct
+from .example import Context, Example, GeneratedProblem
 from .pictures import blobs, drawn
-from .scene import Example, Scene, Stage
 
 
-def build(stage: Stage) -> Scene:
-    return replace(ct.build(stage), truth=drawn(blobs(stage.options["seed"])))
+def build(context: Context) -> GeneratedProblem:
+    return replace(ct.build(context), truth=drawn(blobs(context.options["seed"])))
 
 
 BLOBS = Example(

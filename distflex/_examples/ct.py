@@ -10,19 +10,20 @@ from .._job.values import whole
 from .._operators.tomography import plan_tomography
 from .._parallel.layout import Layout
 from .._parallel.memory import check_size
+from .example import Context, Example, GeneratedProblem
 from .pictures import drawn, head
-from .scene import Example, Scene, Stage
 
 
-def build(stage: Stage) -> Scene:
+def build(context: Context) -> GeneratedProblem:
     """Angles evenly spread over a half turn, and rays that span the image's diagonal."""
-    size, count = stage.options["size"], stage.options["angles"]
+    size = context.options["size"]
+    count = context.options["angles"]
     diagonal = math.sqrt(2) * size
     rays = round(diagonal)
-    check_size(stage.team, count * rays, size**2, "the example")
-    image = Layout.even(stage.team, (size, size))
+    check_size(context.team, count * rays, size**2, "the example")
+    image = Layout.even(context.team, (size, size))
     plan = plan_tomography(image, 180 * np.arange(count) / count, rays, diagonal / (rays - 1))
-    return Scene(plan, Grid(image.shape, is_image=True), drawn(head))
+    return GeneratedProblem(plan, Grid(image.shape, is_image=True), drawn(head))
 
 
 def prefer_variation(job: Job) -> None:
@@ -30,8 +31,8 @@ def prefer_variation(job: Job) -> None:
     belongs with them, such as a method."""
     solver = ("method", "max_basis", "stop_rules", "gcv_weight", "weight_power")
     sparse = ("wavelet", "groups", "p", "l1_ratio", "l2_ratio", "lambda", "tau", "total_variation")
-    theirs = ["smooth", *(f"solver.{k}" for k in solver), *(f"sparse.{k}" for k in sparse)]
-    is_default = "sparse" in job.tables and not any(map(job.was_overridden, theirs))
+    wavelet_keys = ["smooth", *(f"solver.{k}" for k in solver), *(f"sparse.{k}" for k in sparse)]
+    is_default = "sparse" in job.tables and not any(map(job.was_overridden, wavelet_keys))
     if is_default or job["sparse.total_variation"]:
         job.set("sparse.total_variation", True)
         for key in ("sparse.wavelet", "solver.method"):

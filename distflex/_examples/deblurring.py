@@ -11,7 +11,7 @@ from .._operators.blur import plan_blur
 from .._parallel.layout import Layout
 from .._parallel.memory import check_size
 from . import pictures, psfs
-from .scene import Example, Scene, Stage
+from .example import Context, Example, GeneratedProblem
 
 DENSITY = (0.0072, number("a number above 0, and at most 1", lambda x: 0 < x <= 1))
 _WIDTH = number("a number of pixels from 0.5 to 100", lambda x: 0.5 <= x <= 100)
@@ -23,33 +23,38 @@ _BLURS: dict[str, Callable[[float, int], np.ndarray]] = {
 }
 
 
-def image_layout(stage: Stage, *leading: int) -> Layout:
+def image_layout(context: Context, *leading: int) -> Layout:
     """Square images of `example.size`, for a model with as many observations as unknowns."""
-    size = stage.options["size"]
-    layout = Layout.even(stage.team, (*leading, size, size))
-    check_size(stage.team, layout.size, layout.size, "the example")
+    size = context.options["size"]
+    layout = Layout.even(context.team, (*leading, size, size))
+    check_size(context.team, layout.size, layout.size, "the example")
     return layout
 
 
-def build_deblur(stage: Stage) -> Scene:
-    layout, options = image_layout(stage), stage.options
+def build_deblur(context: Context) -> GeneratedProblem:
+    layout = image_layout(context)
+    options = context.options
     plan = plan_blur(layout, psfs.gaussian(options["width"], options["width"]), "zero")
     truth = pictures.star_field(options["density"], options["seed"])
-    return Scene(plan, Grid(layout.shape, is_image=True), truth)
+    return GeneratedProblem(plan, Grid(layout.shape, is_image=True), truth)
 
 
-def build_picture(picture: pictures.Picture, stage: Stage) -> Scene:
-    layout, options = image_layout(stage), stage.options
+def build_picture(picture: pictures.Picture, context: Context) -> GeneratedProblem:
+    layout = image_layout(context)
+    options = context.options
     psf = _BLURS[options["blur"]](options["width"], options["seed"])
     plan = plan_blur(layout, psf, "reflexive")
-    return Scene(plan, Grid(layout.shape, is_image=True), pictures.drawn(picture))
+    return GeneratedProblem(plan, Grid(layout.shape, is_image=True), pictures.drawn(picture))
 
 
-def build_dynamic(stage: Stage) -> Scene:
-    layout = image_layout(stage, stage.options["frames"])
-    in_time, in_space = psfs.bell(1.0, 2), psfs.bell(1.0, 3)
+def build_dynamic(context: Context) -> GeneratedProblem:
+    layout = image_layout(context, context.options["frames"])
+    in_time = psfs.bell(width=1.0, reach=2)
+    in_space = psfs.bell(width=1.0, reach=3)
     plan = plan_blur(layout, np.einsum("t,i,j->tij", in_time, in_space, in_space), "zero")
-    return Scene(plan, Grid(layout.shape, is_image=True), pictures.drawn(pictures.beacons))
+    return GeneratedProblem(
+        plan, Grid(layout.shape, is_image=True), pictures.drawn(pictures.beacons)
+    )
 
 
 def _picture(summary: str, picture: pictures.Picture, blur: str, noise: float) -> Example:

@@ -25,12 +25,20 @@ _HEAD = (
 )
 
 
+_BLOB_WAVES = 64
+_BLOB_WAVENUMBER = 8  # the sd of the waves' wavenumbers, in radians for half the image
+_TOP_TENTH = 1.28  # A standard normal number exceeds this one time in ten.
+
+
 def drawn(picture: Picture) -> Callable[[Layout], np.ndarray]:
+    """A function that gives a rank's share of the picture, on any layout."""
+
     def truth(layout: Layout) -> np.ndarray:
         share = layout.zeros()
         for place, indices in layout.pieces():
             positions = zip(np.unravel_index(indices, layout.shape), layout.shape, strict=True)
-            share[place] = picture(*((2 * at - (n - 1)) / max(n - 1, 1) for at, n in positions))
+            coordinates = [(2 * at - (n - 1)) / max(n - 1, 1) for at, n in positions]
+            share[place] = picture(*coordinates)
         return share
 
     return truth
@@ -56,7 +64,8 @@ def turned(
     x: np.ndarray, y: np.ndarray, degrees: float | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Coordinates along axes that are turned from x towards y."""
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    cos = np.cos(np.radians(degrees))
+    sin = np.sin(np.radians(degrees))
     return cos * x + sin * y, cos * y - sin * x
 
 
@@ -95,24 +104,27 @@ def glowing(down: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def blobs(seed: int) -> Picture:
     """The crests of smooth random waves, which cover about a tenth of the image."""
-    across, up = 8 * normal(np.arange(128).reshape(2, 64), seed)
-    phases = 2 * np.pi * uniform(np.arange(64), seed + 1)
+    across, up = _BLOB_WAVENUMBER * normal(np.arange(2 * _BLOB_WAVES).reshape(2, -1), seed)
+    phases = 2 * np.pi * uniform(np.arange(_BLOB_WAVES), seed + 1)
 
     def picture(down: np.ndarray, x: np.ndarray) -> np.ndarray:
         waves = sum(
             np.cos(a * x + b * down + c) for a, b, c in zip(across, up, phases, strict=True)
         )
-        return np.maximum(waves / 32**0.5 - 1.28, 0.0)
+        standardised = waves / (_BLOB_WAVES / 2) ** 0.5
+        return np.maximum(standardised - _TOP_TENTH, 0.0)
 
     return picture
 
 
 def chart(down: np.ndarray, x: np.ndarray) -> np.ndarray:
     """A resolution chart: spokes that narrow towards the hub, in a ring, on a shaded card."""
-    radius, angle = np.hypot(x, down), np.arctan2(down, x)
+    radius = np.hypot(x, down)
+    angle = np.arctan2(down, x)
     card = (0.45 + 0.15 * x - 0.1 * down) * np.clip((1 - radius) / 0.1, 0, 1)
     spokes = 0.55 + 0.4 * np.tanh(3 * np.sin(12 * angle)) * np.clip(radius / 0.15, 0, 1)
-    return np.where(radius < 0.6, spokes, np.where(np.abs(radius - 0.72) < 0.03, 1.0, card))
+    ringed_card = np.where(np.abs(radius - 0.72) < 0.03, 1.0, card)
+    return np.where(radius < 0.6, spokes, ringed_card)
 
 
 def beacons(time: np.ndarray, down: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -31,7 +31,8 @@ def turbulence(width: float) -> np.ndarray:
 
 def cored(long: float, short: float, degrees: float) -> np.ndarray:
     """A telescope with flawed optics: a sharp elliptical core with 15% of the light, on a halo."""
-    halo, core = gaussian(6.0, 6.0), gaussian(long, short, degrees)
+    halo = gaussian(6.0, 6.0)
+    core = gaussian(long, short, degrees)
     return 0.85 * halo + 0.15 * np.pad(core, (len(halo) - len(core)) // 2)
 
 
@@ -46,7 +47,8 @@ def speckle(width: float, seed: int) -> np.ndarray:
     white = normal(np.arange(side**2).reshape(side, side), seed)
     screen = scipy.fft.ifft2(scipy.fft.fft2(white) * scipy.fft.ifftshift(amplitude)).real
     screen *= 2 * np.pi * width / side / np.diff(screen).std()
-    wave = (radius <= side / 4) * np.exp(1j * screen)
+    pupil = radius <= side / 4
+    wave = pupil * np.exp(1j * screen)
     return _unit(np.abs(scipy.fft.fftshift(scipy.fft.fft2(wave))) ** 2)
 
 

@@ -11,9 +11,9 @@ from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
 from .._parallel.layout import Layout
 from .._parallel.memory import check_size
+from .example import Context, Example, GeneratedProblem
 from .pictures import drawn
 from .psfs import bell
-from .scene import Example, Scene, Stage
 
 # Position as a fraction of the range, and height.
 _LINES = ((0.2, 0.6), (0.42, 1.0), (0.52, 0.7), (0.8, 0.35))
@@ -28,11 +28,11 @@ def lines(layout: Layout) -> np.ndarray:
     return share
 
 
-def build_spectrum(stage: Stage) -> Scene:
-    size = stage.options["size"]
-    check_size(stage.team, size, size, "the example")
-    plan = plan_blur(Layout.even(stage.team, (size,)), bell(2.0, 10), "zero")
-    return Scene(plan, Grid((size,)), lines)
+def build_spectrum(context: Context) -> GeneratedProblem:
+    size = context.options["size"]
+    check_size(context.team, size, size, "the example")
+    plan = plan_blur(Layout.even(context.team, (size,)), bell(2.0, 10), "zero")
+    return GeneratedProblem(plan, Grid((size,)), lines)
 
 
 def pulse(position: np.ndarray) -> np.ndarray:
@@ -41,10 +41,11 @@ def pulse(position: np.ndarray) -> np.ndarray:
     return 40 * time**2 * (1 - time) ** 2 * np.exp(-3 * time)
 
 
-def build_heat(stage: Stage) -> Scene:
+def build_heat(context: Context) -> GeneratedProblem:
     """From a surface's temperature f to that at unit depth, b(t) = ∫ k(t − s) f(s) ds over
     0 < s < t ≤ 1, with k(t) = exp(−1/4t) / (2√π t^(3/2)), by the midpoint rule."""
-    team, size = stage.team, stage.options["size"]
+    team = context.team
+    size = context.options["size"]
     check_size(team, size, size, "the example")
 
     def entries() -> Iterator[Batch]:
@@ -54,8 +55,8 @@ def build_heat(stage: Stage) -> Scene:
             kernel = np.exp(-0.25 / lag) / (2 * np.sqrt(np.pi) * lag**1.5)
             yield np.full(row + 1, row), columns, kernel / size
 
-    plan = plan_matrix(team, entries, size, (size,), 0, stage.pause)
-    return Scene(plan, Grid((size,)), drawn(pulse))
+    plan = plan_matrix(team, entries, size, (size,), 0, context.pause)
+    return GeneratedProblem(plan, Grid((size,)), drawn(pulse))
 
 
 SPECTRUM = Example(

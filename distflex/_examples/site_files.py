@@ -15,7 +15,13 @@ from .._grid.periods import as_dates, as_hours
 _START = "2021-06-01"
 _HEIGHTS = np.array([500.0, 1500.0, 2500.0])
 _BOUNDARY = {"n": 1930e-9, "e": 1915e-9, "s": 1880e-9, "w": 1900e-9}
-_NOISE_PPB, _BIAS_PPB = 4.0, 12.0
+_NOISE_PPB = 4.0  # the sd of the error in a window's mean
+_BIAS_PPB = 12.0  # the sd of a site's offset from the boundary's scale
+_SAMPLES = 3  # in each window
+_SAMPLE_NOISE_PPB = 0.5
+_BAD_FRACTION = 0.02  # of the samples are flagged spikes, and as many are missing
+_SPIKE_PPB = 400
+_LEAK = 3e-7  # mol m⁻² s⁻¹, or about forty times the usual flux
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,8 @@ TUTORIAL = Design(
 def write_site_files(folder: Path, design: Design, seed: int = 0) -> list[str]:
     """Returns the files' names. The true flux is the prior times a smooth factor, plus one leak,
     and each site reads a little off the boundary's scale."""
-    rng, shape = np.random.default_rng(seed), (len(design.lat), len(design.lon))
+    rng = np.random.default_rng(seed)
+    shape = (len(design.lat), len(design.lon))
 
     def smooth(cells: float) -> np.ndarray:
         field = gaussian_filter(rng.standard_normal(shape), cells, mode="wrap")
@@ -53,8 +60,10 @@ def write_site_files(folder: Path, design: Design, seed: int = 0) -> list[str]:
     truth = prior * np.exp(0.4 * smooth(6))
     north, east = np.meshgrid(design.lat, design.lon, indexing="ij")
     lat, lon = list(design.sites.values())[-1]
-    truth.flat[np.argmin(np.hypot(north - lat - 0.65, east - lon + 1.2))] += 3e-7
-    plane, flux = ("lat", "lon"), {"units": "mol m-2 s-1"}
+    from_leak = np.hypot(north - lat - 0.65, east - lon + 1.2)  # north-west of the last site
+    truth.flat[np.argmin(from_leak)] += _LEAK
+    plane = ("lat", "lon")
+    flux = {"units": "mol m-2 s-1"}
     files: dict[str, dict[str, Any]] = {
         "prior.nc": {"flux": (plane, prior, flux)},
         "truth.nc": {"flux": (plane, truth, flux)},
@@ -66,17 +75,19 @@ def write_site_files(folder: Path, design: Design, seed: int = 0) -> list[str]:
     }
     for name, variables in files.items():
         _write(folder / name, design, None, variables)
-    names, hours = list(files), np.arange(0.0, 24 * design.days, design.hours)
+    names = list(files)
+    hours = np.arange(0.0, 24 * design.days, design.hours)
     for site, position in design.sites.items():
         weather = gaussian_filter(rng.standard_normal((len(hours), 2)), (8, 0))
         wind = [np.pi, 0] + [2.2, 1.5] * weather / weather.std()
         variables, signal = _footprints(design, position, wind, truth)
-        names += [f"{site}_footprints_{_START[:7].replace('-', '')}.nc", f"{site}_ch4.csv"]
-        _write(folder / names[-2], design, hours, variables)
-        signal = 1e9 * signal + _BIAS_PPB * rng.standard_normal()
-        _write_record(
-            folder / names[-1], hours, signal + _NOISE_PPB * rng.standard_normal(len(hours)), rng
-        )
+        footprint_file = f"{site}_footprints_{_START[:7].replace('-', '')}.nc"
+        _write(folder / footprint_file, design, hours, variables)
+        observed = 1e9 * signal + _BIAS_PPB * rng.standard_normal()
+        observed += _NOISE_PPB * rng.standard_normal(len(hours))
+        observation_file = f"{site}_ch4.csv"
+        _write_record(folder / observation_file, hours, observed, rng)
+        names += [footprint_file, observation_file]
     return names
 
 
@@ -87,9 +98,11 @@ def _footprints(
     is the direction that the air comes from, anticlockwise from the east, and how far it bends."""
     y = (design.lat - position[0]).astype("f4")[:, None]
     x = ((design.lon - position[1]) * np.cos(np.radians(position[0]))).astype("f4")
-    distance, bearing = np.hypot(x, y), np.arctan2(y, x)
+    distance = np.hypot(x, y)
+    bearing = np.arctan2(y, x)
     fading = 0.3 * np.exp(-distance / design.reach) / (0.25 + distance)
-    fp, signal = np.empty((len(wind), *distance.shape), "f4"), np.empty(len(wind))
+    fp = np.empty((len(wind), *distance.shape), "f4")
+    signal = np.empty(len(wind))
     for at, (direction, bend) in enumerate(wind.astype("f4")):
         off = bearing - direction - bend * distance / (distance + design.reach)
         fp[at] = fading * np.maximum(np.cos(off), 0) * np.exp(-8 * np.sin(off) ** 2)
@@ -111,20 +124,24 @@ def _regions(design: Design) -> dict[str, Any]:
     rows, columns = design.regions
     row = np.arange(len(design.lat))[:, None] * rows // len(design.lat)
     column = np.arange(len(design.lon)) * columns // len(design.lon)
-    words = ("south", "north"), ("west", "middle", "east")
-    parts = words if design.regions == (2, 3) else (range(rows), range(columns))
-    names = " ".join(f"{a}-{b}" for a, b in itertools.product(*parts))
+    if design.regions == (2, 3):
+        pairs: Any = itertools.product(("south", "north"), ("west", "middle", "east"))
+    else:
+        pairs = itertools.product(range(rows), range(columns))
+    names = " ".join(f"{a}-{b}" for a, b in pairs)
     flags = {"flag_values": np.arange(rows * columns, dtype="i4"), "flag_meanings": names}
     return {"region": (("lat", "lon"), (row * columns + column).astype("i4"), flags)}
 
 
 def _write_record(path: Path, hours: np.ndarray, means: np.ndarray, rng: Any) -> None:
-    """Three samples to a window, of which a few are flagged spikes and a few are missing."""
+    """Several samples to a window, of which a few are flagged spikes and a few are missing."""
     step = hours[1] - hours[0]
-    times = as_hours(np.array(_START, "datetime64")) + hours[:, None] + step * np.arange(3) / 3
-    values = np.repeat(means, 3) + 0.5 * rng.standard_normal(times.size)
-    flags = rng.random(times.size) < 0.02
-    values = np.where(rng.random(times.size) < 0.02, np.nan, values + 400 * flags)
+    starts = as_hours(np.array(_START, "datetime64")) + hours[:, None]
+    times = starts + step * np.arange(_SAMPLES) / _SAMPLES
+    values = np.repeat(means, _SAMPLES) + _SAMPLE_NOISE_PPB * rng.standard_normal(times.size)
+    flags = rng.random(times.size) < _BAD_FRACTION
+    values[flags] += _SPIKE_PPB
+    values[rng.random(times.size) < _BAD_FRACTION] = np.nan
     rows = zip(as_dates(times.ravel(), "m"), values, flags.astype(int), strict=True)
     path.write_text("time,ch4 (ppb),flag\n" + "".join(f"{t},{v:.2f},{f}\n" for t, v, f in rows))
 

@@ -12,9 +12,9 @@ from .._operators.blur import plan_blur
 from .._operators.model import Model, ModelPlan
 from .._parallel.layout import Layout
 from .deblurring import DENSITY, image_layout
+from .example import Context, Example, GeneratedProblem
 from .pictures import star_field
 from .psfs import cored, gaussian
-from .scene import Example, Scene, Stage
 
 # The Gaussian at each corner, in reading order: two widths, and the longer one's direction.
 _CORNERS = ((2.0, 1.2, -45.0), (1.6, 1.0, 45.0), (1.4, 1.2, 30.0), (2.2, 1.4, -20.0))
@@ -24,7 +24,8 @@ class VaryingBlur:
     """A = Σ AₖDₖ: Aₖ blurs as at corner k, and the diagonal Dₖ interpolate bilinearly."""
 
     def __init__(self, layout: Layout, corners: list[Model]) -> None:
-        self.unknowns = self.data = layout
+        self.unknowns = layout
+        self.data = layout
         self._corners = corners
         self._down = np.arange(layout.start, layout.stop) / (layout.shape[0] - 1)
         self._across = np.linspace(0, 1, layout.shape[1])
@@ -49,8 +50,8 @@ class VaryingBlur:
             yield blur, np.outer(down, across).ravel()
 
 
-def build(psf: Callable[[float, float, float], np.ndarray], stage: Stage) -> Scene:
-    layout = image_layout(stage)
+def build(psf: Callable[[float, float, float], np.ndarray], context: Context) -> GeneratedProblem:
+    layout = image_layout(context)
     corners = [plan_blur(layout, psf(*corner), "zero") for corner in _CORNERS]
     plan = ModelPlan(
         layout,
@@ -60,8 +61,8 @@ def build(psf: Callable[[float, float, float], np.ndarray], stage: Stage) -> Sce
         stored_bytes=3 * 8 * layout.size,  # a product's temporaries, which shrink with the share
         work_bytes=sum(corner.work_bytes for corner in corners),
     )
-    truth = star_field(stage.options["density"], stage.options["seed"])
-    return Scene(plan, Grid(layout.shape, is_image=True), truth)
+    truth = star_field(context.options["density"], context.options["seed"])
+    return GeneratedProblem(plan, Grid(layout.shape, is_image=True), truth)
 
 
 STARS = Example(

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import distflex
 from distflex._examples import example_job
-from distflex._examples.atmosphere import Region
+from distflex._examples.atmosphere import Domain
 from distflex._job.job import Job
 from distflex._parallel.layout import Layout
 from distflex._run.execute import teamwork
@@ -38,12 +38,12 @@ def outcome(
 
 def generated(seed: int, *overrides: str) -> list:
     overrides = [f"example.seed={seed}", *overrides]
-    region = Region(example_job("atmosphere", overrides)["example"])
+    domain = Domain(example_job("atmosphere", overrides)["example"])
     with teamwork(MPI.COMM_SELF) as team:
-        shape = (region.steps, region.count)
+        shape = (domain.steps, domain.count)
         truth, sources = (
-            region.flux(Layout.even(team, shape, 1)).reshape(shape),
-            set(region.sources()),
+            domain.flux(Layout.even(team, shape, 1)).reshape(shape),
+            set(domain.sources()),
         )
     alone = outcome(truth, sources, [*overrides, "sparse=false"], example="atmosphere")[0]
     both, *rest = outcome(truth, sources, overrides, example="atmosphere")

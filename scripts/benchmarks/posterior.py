@@ -71,10 +71,10 @@ def run(is_large: bool, folder: str, overrides: list[str], estimated: bool) -> N
 
 
 def rows(is_large: bool) -> Iterator[list]:
-    from distflex._examples.atmosphere import Region
+    from distflex._examples.atmosphere import Domain
 
     if is_large:
-        generated = Region(LARGE | {"seed": 0}).cells()
+        generated = Domain(LARGE | {"seed": 0}).cells()
         cells = np.column_stack([generated.lat, generated.lon])
     else:
         cells = np.loadtxt(data_folder("oco2") / "cells.csv", delimiter=",", skiprows=1)

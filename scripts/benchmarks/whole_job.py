@@ -19,25 +19,25 @@ NOISE, ROUNDS = (50, 5), 3
 
 def write_case(folder: Path) -> None:
     """The files of jobs/oco2.toml: compressed MATLAB strips, and noisy data."""
-    from distflex._examples.atmosphere import Region
+    from distflex._examples.atmosphere import Domain
 
-    region = Region(SIZES | {"seed": 0, "sources": 0, "strength": 0.0})
+    domain = Domain(SIZES | {"seed": 0, "sources": 0, "strength": 0.0})
     count, cells, steps = SIZES["observations"], SIZES["cells"], SIZES["steps"]
-    chunks = [region.footprints(part) for part in np.array_split(np.arange(count), 200)]
+    chunks = [domain.footprints(part) for part in np.array_split(np.arange(count), 200)]
     rows, columns, values = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
     H = sparse.csc_array((values, (rows, columns)), shape=(count, cells * steps))
     (folder / "H").mkdir(parents=True)
     for step in range(steps):
         strip = {"H": sparse.csc_matrix(H[:, step * cells : (step + 1) * cells])}
         io.savemat(folder / "H" / f"H_{step + 1}.mat", strip, do_compression=True)
-    flux = 10 * region.flux(type("Whole", (), {"start": 0, "stop": cells}))
+    flux = 10 * domain.flux(type("Whole", (), {"start": 0, "stop": cells}))
     signal = H @ flux
     for percent in NOISE:
         sigma = percent / 100 * np.sqrt(np.mean(signal**2))
         noise = np.random.default_rng(0).normal(0, sigma, count)
         io.savemat(folder / f"Z_{percent}.mat", {"Zn": signal + noise, "sigma": sigma})
     io.savemat(folder / "true_flux.mat", {"s": flux.reshape(steps, cells).T})
-    lat, lon = region.cells().lat, region.cells().lon
+    lat, lon = domain.cells().lat, domain.cells().lon
     np.savetxt(folder / "cells.csv", np.c_[lat, lon], "%g", ",", header="lat,lon", comments="")
     quarters = 2 * (lat > np.median(lat)) + (lon > np.median(lon))
     names = np.array(["sw", "se", "nw", "ne"])[quarters]

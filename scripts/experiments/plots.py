@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 from PIL import Image
 
-from distflex._examples.atmosphere import Region
+from distflex._examples.atmosphere import Domain
 
 from .claims import Experiment, Runs
 
@@ -62,8 +62,8 @@ def _view(experiment: Experiment, field: np.ndarray) -> tuple[np.ndarray, str]:
     """The signal or image to show, and what it is."""
     if experiment.example.startswith("atmosphere"):
         steps, cells = field.shape
-        region = Region({"cells": cells, "steps": steps, "seed": 0})
-        image = np.full((region.rows, region.columns), np.nan)
+        domain = Domain({"cells": cells, "steps": steps, "seed": 0})
+        image = np.full((domain.rows, domain.columns), np.nan)
         image.flat[:cells] = field.mean(axis=0)
         return image[::-1], " (time means shown)"
     if experiment.example == "star-cluster":

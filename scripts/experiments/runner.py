@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 import distflex
-from distflex._examples import example_job, stage
+from distflex._examples import build_example, example_job
 from distflex._parallel.random import noise
 from distflex._run.execute import teamwork
 
@@ -51,7 +51,7 @@ def _solve(example: str, overrides: list[str], shape: tuple[int, ...]) -> dict[s
 def _truth_and_noise(example: str, overrides: list[str], seed: int) -> tuple[np.ndarray, float]:
     """The truth, which a result does not hold, and the root mean square of the noise over σ."""
     with teamwork(MPI.COMM_SELF) as team:
-        scene = stage(example_job(example, overrides), team, lambda: None)
+        scene = build_example(example_job(example, overrides), team, lambda: None)
         drawn = noise(scene.plan.data, seed=1000 + seed)
         truth = scene.truth(scene.plan.unknowns).reshape(scene.grid.shape)
     return truth, float(np.sqrt(np.mean(drawn**2)))

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from distflex import run_job
 from distflex._examples import example_job
-from distflex._examples.atmosphere import Region
+from distflex._examples.atmosphere import Domain
 from distflex._parallel.layout import Layout
 from distflex._run.execute import teamwork
 from distflex._solvers.penalties.groups import TimeSeries
@@ -26,15 +26,15 @@ def run(directory, *overrides):
 @pytest.mark.parametrize("seed", [1, 2])
 def test_lasting_sources_are_found_and_improve_the_time_mean(tmp_path, seed):
     given = f"example.seed={seed}"
-    region = Region(example_job("atmosphere", [given])["example"])
+    domain = Domain(example_job("atmosphere", [given])["example"])
     with teamwork(MPI.COMM_SELF) as team:
-        truth = region.flux(Layout.even(team, (64, 864), 1)).reshape(64, 864).mean(axis=0)
+        truth = domain.flux(Layout.even(team, (64, 864), 1)).reshape(64, 864).mean(axis=0)
     alone, both = run(tmp_path, given, "sparse=false"), run(tmp_path, given)
     errors = [distance(result["solution"].mean(axis=0), truth) for result in (alone, both)]
     assert errors[1] <= 0.7 * errors[0]
 
     rows = list(csv.DictReader((tmp_path / "anomalies.csv").read_text().splitlines()))
-    cells, sources = [int(row["cell"]) for row in rows], set(region.sources())
+    cells, sources = [int(row["cell"]) for row in rows], set(domain.sources())
     assert len(sources & {*cells}) >= 7 and len({*cells} - sources) <= 2
     strengths = [float(row["strength"]) for row in rows]
     assert strengths == sorted(strengths, reverse=True)

@@ -15,8 +15,8 @@ from .._parallel.team import Team
 
 
 @dataclass(frozen=True)
-class Stage:
-    """What an example is built with. `pause` goes to `plan_matrix`."""
+class Context:
+    """The ranks, the function that long work calls to allow a stop, and the [example] table."""
 
     team: Team
     pause: Callable[[], None]
@@ -24,8 +24,11 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Scene:
-    """A generated problem. `truth` makes a rank's share, the same on any rank count."""
+class GeneratedProblem:
+    """A model, its grid and the true solution.
+
+    `truth` makes a rank's share of that solution, which is the same on any rank count.
+    """
 
     plan: ModelPlan
     grid: Grid
@@ -39,7 +42,7 @@ class Example:
     `adjust` may change them once the user's own settings are in."""
 
     summary: str
-    build: Callable[[Stage], Scene]
+    build: Callable[[Context], GeneratedProblem]
     noise: float
     options: Mapping[str, tuple[Any, Parser]]
     job: Mapping[str, Any]
