@@ -23,13 +23,16 @@ typedef struct {
     Size count, item;
 } Array;
 
+/* Accepts None, or a contiguous array whose type is one of the `struct` module's letters in `kinds`
+ * and whose entries have `item` bytes (0 for any size). */
 static inline int view(PyObject *object, Array *array, int flags, const char *kinds, Size item)
 {
     Py_buffer buffer;
     *array = (Array){NULL, 0, item};
     if (object == Py_None) return 1;
     if (PyObject_GetBuffer(object, &buffer, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) return 0;
-    const char *kind = buffer.format + (buffer.format[0] == (PY_LITTLE_ENDIAN ? '<' : '>'));
+    const char *kind = buffer.format;
+    if (*kind == (PY_LITTLE_ENDIAN ? '<' : '>')) kind++; /* This machine's byte order is no change. */
     int fits = strchr(kinds, *kind) && (!item || buffer.itemsize == item);
     *array = (Array){buffer.buf, buffer.len / buffer.itemsize, buffer.itemsize};
     PyBuffer_Release(&buffer);
@@ -37,6 +40,7 @@ static inline int view(PyObject *object, Array *array, int flags, const char *ki
     return fits;
 }
 
+/* Converters for PARSE's "O&": doubles to read, doubles to write, and the other types. */
 static inline int in(PyObject *o, void *a) { return view(o, a, 0, "d", 8); }
 static inline int out(PyObject *o, void *a) { return view(o, a, PyBUF_WRITABLE, "d", 8); }
 static inline int longs(PyObject *o, void *a) { return view(o, a, 0, "lq", 8); }

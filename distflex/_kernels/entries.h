@@ -45,10 +45,13 @@ INLINE int is_inside(Run run, int64_t index) { return (uint64_t)(index - run.fir
 /* The run around an index, where rank r owns cuts[r]:cuts[r + 1] of every cuts[ranks] indices. */
 INLINE Run run_around(int64_t index, const int64_t *cuts, Size ranks)
 {
-    int64_t outer = index / cuts[ranks], within = index % cuts[ranks], owner = 0;
+    int64_t outer = index / cuts[ranks];
+    int64_t within = index % cuts[ranks];
+    int64_t owner = 0; /* found by bisection */
     for (Size left = ranks; left > 1; left -= left / 2)
         owner += cuts[owner + left / 2] <= within ? left / 2 : 0;
-    int64_t first = index - within + cuts[owner], width = cuts[owner + 1] - cuts[owner];
+    int64_t first = index - within + cuts[owner];
+    int64_t width = cuts[owner + 1] - cuts[owner];
     return (Run){first, width, outer * width - first, owner};
 }
 
@@ -58,7 +61,8 @@ static void locate(const int64_t *indices, Size n, const int64_t *cuts, Size ran
     Run run = {0};
     for (Size i = 0; i < n; i++) {
         if (!is_inside(run, indices[i])) run = run_around(indices[i], cuts, ranks);
-        owners[i] = run.owner, places[i] = indices[i] + run.shift;
+        owners[i] = run.owner;
+        places[i] = indices[i] + run.shift;
     }
 }
 
@@ -68,19 +72,23 @@ static void locate(const int64_t *indices, Size n, const int64_t *cuts, Size ran
 static void split(Array pack, const int64_t *cuts, Size ranks, int64_t *ends, uint8_t *code,
                   Cursor *cursors)
 {
-    uint8_t scrap[MOST_BYTES], *end = (uint8_t *)pack.data + pack.count;
+    uint8_t scrap[MOST_BYTES];
+    uint8_t *end = (uint8_t *)pack.data + pack.count;
     Cursor c = {pack.data};
     while (next_entry(&c, end)) {
         Run run = run_around(c.column, cuts, ranks);
         Cursor *to = cursors + run.owner;
-        uint8_t *start = to->at = code ? code + ends[run.owner] : scrap, *rest = c.at;
+        uint8_t *start = code ? code + ends[run.owner] : scrap;
+        to->at = start;
+        uint8_t *rest = c.at;
         put_entry(to, c.row, c.column + run.shift, c.value, c.value_bytes);
         /* The entries that follow in the same run take the same steps, so their bytes are copied. */
         for (Cursor ahead = c; !is_at_begin(&ahead, end) && next_entry(&ahead, end); c = ahead)
             if (!is_inside(run, ahead.column)) break;
         if (code) memcpy(to->at, rest, c.at - rest);
         ends[run.owner] += (to->at - start) + (c.at - rest);
-        to->row = c.row, to->column = c.column + run.shift;
+        to->row = c.row;
+        to->column = c.column + run.shift;
     }
 }
 
@@ -89,7 +97,8 @@ static Size tally(Array pack, int64_t *counts, uint8_t *flags, int64_t *rows)
 {
     Size n = 0;
     FOR_ENTRIES(c, pack) {
-        counts[c.column]++, n++;
+        counts[c.column]++;
+        n++;
         if (flags) flags[c.row] = 1;
         else *rows++ = c.row;
     }
@@ -113,7 +122,8 @@ static void append(Matrix m, Array pack, Array seen, const int64_t *table, int s
                    uint8_t *offset)
 {
     FOR_ENTRIES(c, pack) {
-        int64_t at = next[c.column >> shift]++, row = number_of(c.row, seen, table);
+        int64_t at = next[c.column >> shift]++;
+        int64_t row = number_of(c.row, seen, table);
         offset[at] = c.column & ((1 << shift) - 1);
         if (m.index_bytes == 2) ((uint16_t *)m.index)[at] = row;
         else ((uint32_t *)m.index)[at] = row;
@@ -134,10 +144,12 @@ static int sort_slabs(Matrix m, const uint8_t *offset, int shift)
 {
     for (Size first = 0; shift && first < m.columns; first += 1 << shift) {
         Size count = MIN(1 << shift, m.columns - first);
-        int64_t next[256], begin = m.starts[first], n = m.starts[first + count] - begin;
-        uint8_t falls = 0;
-        for (int64_t e = begin + 1; e < begin + n; e++) falls |= offset[e] < offset[e - 1];
-        if (!falls) continue;
+        int64_t next[UINT8_MAX + 1]; /* for each offset that a byte can hold */
+        int64_t begin = m.starts[first];
+        int64_t n = m.starts[first + count] - begin;
+        uint8_t is_unsorted = 0;
+        for (int64_t e = begin + 1; e < begin + n; e++) is_unsorted |= offset[e] < offset[e - 1];
+        if (!is_unsorted) continue;
         char *value = malloc(n * (m.value_bytes + m.index_bytes));
         if (!value) return 0;
         char *index = value + n * m.value_bytes;

@@ -1,32 +1,42 @@
-/* Coordinate descent for the working set's small problem. lasso.pyi has the types. */
+/* Coordinate descent for the working set's subproblem. lasso.pyi has the types. */
 #include "binding.h"
 
-/* One pass over the groups starts[g]:starts[g + 1]. Each takes a proximal step with the curvature
-   stiff[g], and `pull` follows x through the Gram matrix. Returns the largest force that moved an
-   entry, which is zero only at the minimiser. */
+/* One pass over the groups starts[g]:starts[g + 1] of x, for the objective
+ *   ½‖Ax − b‖² + λ(Σ‖x_g‖ + l1·‖x‖₁ + ½·l2·‖x‖²),  with lower ≤ x ≤ upper.
+ * Each group takes a proximal gradient step, for which curvatures[g] bounds its block of the Gram
+ * matrix AᵀA. `correlation` is Aᵀ(b − Ax), and is kept up to date as x changes. Returns the largest
+ * curvature × change of an entry, which is zero only at the minimiser. `next` is work space. */
 WIDE static double descend(Size k, const double *gram, Size groups, const int64_t *starts,
-                           const double *stiff, const double *lower, const double *upper,
-                           double lambda, double l1, double l2, double *x, double *pull, double *next)
+                           const double *curvatures, const double *lower, const double *upper,
+                           double lambda, double l1, double l2, double *x, double *correlation,
+                           double *next)
 {
     double largest = 0;
     for (Size g = 0; g < groups; g++) {
-        Size first = starts[g], last = starts[g + 1];
+        Size first = starts[g];
+        Size last = starts[g + 1];
+        /* The norm of a group of one is an absolute value, so it joins the ℓ1 term. */
         int alone = last - first == 1;
-        double curvature = stiff[g] + lambda * l2, kink = lambda * (l1 + alone), squared = 0;
+        double curvature = curvatures[g] + lambda * l2;
+        double threshold = lambda * (l1 + alone);
+        double squared = 0;
         for (Size j = first; j < last; j++) {
-            double force = stiff[g] * x[j] + pull[j];
-            double free = curvature > 0 ? copysign(MAX(fabs(force) - kink, 0), force) / curvature : 0;
-            next[j] = MIN(MAX(free, lower[j]), upper[j]) + 0.0;
+            double target = curvatures[g] * x[j] + correlation[j];
+            double unbounded = 0;
+            if (curvature > 0) unbounded = copysign(MAX(fabs(target) - threshold, 0), target) / curvature;
+            next[j] = MIN(MAX(unbounded, lower[j]), upper[j]) + 0.0; /* The sum turns −0 into 0. */
             squared += next[j] * next[j];
         }
-        double kept = alone || squared == 0 ? 1 : MAX(1 - lambda / (curvature * sqrt(squared)), 0);
+        /* The group's norm shrinks all its entries by one factor. */
+        double shrinkage = 1;
+        if (!alone && squared != 0) shrinkage = MAX(1 - lambda / (curvature * sqrt(squared)), 0);
         for (Size j = first; j < last; j++) {
-            double change = kept * next[j] - x[j];
+            double change = shrinkage * next[j] - x[j];
             if (change == 0) continue;
-            x[j] = kept * next[j];
+            x[j] = shrinkage * next[j];
             largest = MAX(largest, curvature * fabs(change));
             const double *row = gram + j * k;
-            for (Size i = 0; i < k; i++) pull[i] -= change * row[i];
+            for (Size i = 0; i < k; i++) correlation[i] -= change * row[i];
         }
     }
     return largest;
@@ -34,16 +44,18 @@ WIDE static double descend(Size k, const double *gram, Size groups, const int64_
 
 BIND(descend)
 {
-    Array gram, starts, stiff, lower, upper, x, pull, work;
+    Array gram, starts, curvatures, lower, upper, x, correlation, work;
     double lambda, l1, l2;
-    PARSE("O&O&O&O&O&dddO&O&O&", in, &gram, longs, &starts, in, &stiff, in, &lower, in, &upper,
-          &lambda, &l1, &l2, out, &x, out, &pull, out, &work);
+    PARSE("O&O&O&O&O&dddO&O&O&", in, &gram, longs, &starts, in, &curvatures, in, &lower, in, &upper,
+          &lambda, &l1, &l2, out, &x, out, &correlation, out, &work);
     Size k = x.count;
-    REQUIRE(gram.count == k * k && lower.count == k && upper.count == k && pull.count == k);
-    REQUIRE(work.count == k && starts.count == stiff.count + 1);
-    REQUIRE(((int64_t *)starts.data)[stiff.count] == k);
-    return PyFloat_FromDouble(descend(k, gram.data, stiff.count, starts.data, stiff.data, lower.data,
-                                      upper.data, lambda, l1, l2, x.data, pull.data, work.data));
+    Size groups = curvatures.count;
+    REQUIRE(gram.count == k * k && lower.count == k && upper.count == k && correlation.count == k);
+    REQUIRE(work.count == k && starts.count == groups + 1);
+    REQUIRE(((int64_t *)starts.data)[groups] == k);
+    double largest = descend(k, gram.data, groups, starts.data, curvatures.data, lower.data,
+                             upper.data, lambda, l1, l2, x.data, correlation.data, work.data);
+    return PyFloat_FromDouble(largest);
 }
 
 static PyMethodDef functions[] = {ROW(descend), {NULL}};

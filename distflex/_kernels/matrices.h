@@ -19,22 +19,29 @@ WIDE static void sparse_times_rows(const int64_t *starts, Size rows, const int32
     }
 }
 
+/* Rays along an axis count as tilted by this much, so that the slope below stays finite. */
+#define LEAST_TILT 1e-6
+
 /* Parallel beams at one angle through image rows of unit pixels; an entry is the length of a ray
  * inside a pixel. (left, top) is the centre of the first pixel, and the rays, `spacing` apart, are
  * centred on the origin. Adds the projection to `rays`, or the back-projection to `image`. */
 WIDE static void project(double *restrict image, Size rows, Size columns, double left, double top,
                          double angle, double spacing, double *restrict rays, Size count, int back)
 {
-    double c = cos(angle), s = sin(angle);
-    double major = MAX(fabs(c), fabs(s)), minor = MAX(MIN(fabs(c), fabs(s)), 1e-6);
+    double c = cos(angle);
+    double s = sin(angle);
+    double major = MAX(fabs(c), fabs(s));
+    double minor = MAX(MIN(fabs(c), fabs(s)), LEAST_TILT);
     /* By distance from the pixel's centre, the length is a trapezoid of this height and reach. */
-    double height = 1 / major, reach = (major + minor) / 2 / spacing;
+    double height = 1 / major;
+    double reach = (major + minor) / 2 / spacing;
     double slope = spacing / (major * minor);
     Size span = (Size)(2 * reach) + 1;
     for (Size row = 0; row < rows; row++) {
         double start = (left * c + (top - row) * s) / spacing + (count - 1) / 2.0;
         for (Size column = 0; column < columns; column++) {
-            double centre = start + column * c / spacing, *pixel = image + row * columns + column;
+            double centre = start + column * c / spacing;
+            double *pixel = image + row * columns + column;
             Size first = (Size)ceil(centre - reach);
             for (Size ray = MAX(first, 0); ray < MIN(first + span, count); ray++) {
                 double length = MAX(0, MIN(height, (reach - fabs(ray - centre)) * slope));
@@ -50,16 +57,26 @@ WIDE static void project(double *restrict image, Size rows, Size columns, double
 static void bidiagonal_solve(const double *diagonal, const double *below, Size k, double beta,
                              double lambda, double *y, double *work)
 {
-    double *pivot = work, *above = work + k, pending = k ? diagonal[0] : 0, side = beta;
+    /* The rotations leave an upper bidiagonal matrix, and put its right-hand side in y. */
+    double *pivot = work;
+    double *above = work + k;
+    double pending = k ? diagonal[0] : 0; /* the diagonal entry that is to be rotated next */
+    double right_side = beta;
     for (Size j = 0; j < k; j++) {
+        /* One rotation removes √λ, and a second the entry below the diagonal. */
         double damped = hypot(pending, sqrt(lambda));
-        side *= damped ? pending / damped : 1;
+        if (damped) right_side *= pending / damped;
         pivot[j] = hypot(damped, below[j]);
-        double c = pivot[j] ? damped / pivot[j] : 1, s = pivot[j] ? below[j] / pivot[j] : 0;
+        double cosine = pivot[j] ? damped / pivot[j] : 1;
+        double sine = pivot[j] ? below[j] / pivot[j] : 0;
         double next = j + 1 < k ? diagonal[j + 1] : 0;
-        above[j] = s * next, pending = -c * next;
-        y[j] = c * side, side *= s;
+        above[j] = sine * next;
+        pending = -cosine * next;
+        y[j] = cosine * right_side;
+        right_side *= sine;
     }
-    for (Size j = k - 1; j >= 0; j--)
-        y[j] = pivot[j] ? (y[j] - (j + 1 < k ? above[j] * y[j + 1] : 0)) / pivot[j] : 0;
+    for (Size j = k - 1; j >= 0; j--) {
+        double known = j + 1 < k ? above[j] * y[j + 1] : 0;
+        y[j] = pivot[j] ? (y[j] - known) / pivot[j] : 0;
+    }
 }

@@ -7,6 +7,7 @@
 #define JUMP INT16_MIN
 #define BEGIN (INT16_MIN + 1)
 #define MOST_BYTES 33 /* of one entry, with a BEGIN before it */
+#define STEP_LIMIT 16384 /* A step has 15 bits of the word, one of them for its sign. */
 
 /* A place in a pack, and the entry that comes before it. */
 typedef struct {
@@ -29,8 +30,12 @@ INLINE void put_number(Cursor *c, int64_t number)
 
 INLINE int64_t take_number(Cursor *c)
 {
-    uint64_t byte = *c->at++, bits = byte & 127;
-    for (int shift = 7; byte > 127; shift += 7) bits |= ((byte = *c->at++) & 127) << shift;
+    uint64_t byte = *c->at++;
+    uint64_t bits = byte & 127;
+    for (int shift = 7; byte > 127; shift += 7) {
+        byte = *c->at++;
+        bits |= (byte & 127) << shift;
+    }
     return (int64_t)(bits >> 1) ^ -(int64_t)(bits & 1);
 }
 
@@ -38,18 +43,24 @@ INLINE void put_entry(Cursor *c, int64_t row, int64_t column, double value, int 
 {
     if (c->value_bytes != value_bytes) {
         PUT(c, int16_t, BEGIN);
-        *c->at++ = c->value_bytes = value_bytes;
+        c->value_bytes = value_bytes;
+        *c->at++ = value_bytes;
         c->row = c->column = 0;
     }
-    int64_t down = row - c->row, across = column - c->column, step = down | across;
-    if (((down == 0) | (across == 0)) & (-16384 < step) & (step < 16384)) {
+    int64_t down = row - c->row;
+    int64_t across = column - c->column;
+    int64_t step = down | across; /* the one that is not zero, if the other is */
+    if (((down == 0) | (across == 0)) & (-STEP_LIMIT < step) & (step < STEP_LIMIT)) {
         PUT(c, int16_t, 2 * step + (across != 0));
     } else {
         PUT(c, int16_t, JUMP);
-        put_number(c, down), put_number(c, across);
+        put_number(c, down);
+        put_number(c, across);
     }
-    value_bytes == 4 ? PUT(c, float, value) : PUT(c, double, value);
-    c->row = row, c->column = column;
+    if (value_bytes == 4) PUT(c, float, value);
+    else PUT(c, double, value);
+    c->row = row;
+    c->column = column;
 }
 
 INLINE int is_at_begin(const Cursor *c, const uint8_t *end)
@@ -65,18 +76,25 @@ INLINE int next_entry(Cursor *c, const uint8_t *end)
     if (c->at >= end) return 0;
     TAKE(c, word);
     if (word == BEGIN) {
-        c->value_bytes = *c->at++, c->row = c->column = 0;
+        c->value_bytes = *c->at++;
+        c->row = c->column = 0;
         TAKE(c, word);
     }
     if (word == JUMP) {
         c->row += take_number(c);
         c->column += take_number(c);
     } else {
-        int64_t step = word >> 1, across = -(int64_t)(word & 1);
-        c->row += step & ~across, c->column += step & across;
+        int64_t step = word >> 1;
+        int64_t across = -(int64_t)(word & 1); /* a mask, which spares a mispredicted branch */
+        c->row += step & ~across;
+        c->column += step & across;
     }
-    if (c->value_bytes == 4) TAKE(c, single), c->value = single;
-    else TAKE(c, c->value);
+    if (c->value_bytes == 4) {
+        TAKE(c, single);
+        c->value = single;
+    } else {
+        TAKE(c, c->value);
+    }
     return 1;
 }
 

@@ -36,7 +36,8 @@ BIND(tally)
 {
     Array pack, counts, flags, rows;
     PARSE("O&O&O&O&", bytes, &pack, longs, &counts, bytes, &flags, longs, &rows);
-    REQUIRE(flags.data || rows.count >= pack.count / 6);
+    Size least_entry_bytes = sizeof(int16_t) + sizeof(float);
+    REQUIRE(flags.data || rows.count >= pack.count / least_entry_bytes);
     return PyLong_FromSsize_t(tally(pack, counts.data, flags.data, rows.data));
 }
 
@@ -75,16 +76,16 @@ BIND(sort_slabs)
 
 BIND(product)
 {
-    Array starts, index, value, x, near;
+    Array starts, index, value, x, y;
     Size k, first, width;
     int forward;
     PARSE("O&O&O&O&nnO&np", longs, &starts, narrow_index, &index, narrow_value, &value, in, &x, &k,
-          &first, out, &near, &width, &forward);
+          &first, out, &y, &width, &forward);
     REQUIRE((starts.count - 1) * k == x.count && index.count == value.count && 0 <= first && first < k);
     REQUIRE(((int64_t *)starts.data)[starts.count - 1] + SPARE <= index.count);
     REQUIRE(width == 1 || width == 4 || width == 8 || width == 16);
     Matrix matrix = {starts.data, starts.count - 1, index.data, value.data, index.item, value.item};
-    product(matrix, (double *)x.data + first, k, MIN(width, k - first), near.data, width, forward);
+    product(matrix, (double *)x.data + first, k, MIN(width, k - first), y.data, width, forward);
     Py_RETURN_NONE;
 }
 
@@ -96,5 +97,6 @@ static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "stored", NULL, -1, f
 PyMODINIT_FUNC PyInit_stored(void)
 {
     PyObject *made = PyModule_Create(&module);
-    return made && !PyModule_AddIntMacro(made, MOST_BYTES) ? made : NULL;
+    if (!made || PyModule_AddIntMacro(made, MOST_BYTES)) return NULL;
+    return made;
 }

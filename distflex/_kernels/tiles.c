@@ -5,13 +5,14 @@
  * Their sums over a panel of the input stay in registers while the tiles stream past. */
 #define TALL 4
 #define PANEL 16
+/* The side of the squares in which a matrix is transposed. */
+#define SQUARE 16
 
 /* out = S·in, or out += S·in with `add`. Stored row i is row order[i] of S.
  * `packed` has room for a panel of every row of `in`. */
 WIDE static void multiply(const int64_t *starts, const int32_t *index, const double *value,
-                          const int64_t *order,
-                          const double *in, Size columns, Size width, double *restrict out,
-                          Size rows, int add, double *restrict packed)
+                          const int64_t *order, const double *in, Size columns, Size width,
+                          double *restrict out, Size rows, int add, double *restrict packed)
 {
     for (Size first = 0; first < width; first += PANEL) {
         Size count = MIN(PANEL, width - first);
@@ -23,7 +24,8 @@ WIDE static void multiply(const int64_t *starts, const int32_t *index, const dou
         for (Size top = 0; top < rows; top += TALL) {
             double sums[TALL][PANEL] = {{0}};
             for (int64_t tile = starts[top / TALL]; tile < starts[top / TALL + 1]; tile++) {
-                const double *x = packed + (Size)index[tile] * PANEL, *s = value + tile * TALL;
+                const double *x = packed + (Size)index[tile] * PANEL;
+                const double *s = value + tile * TALL;
 #pragma GCC unroll 4
                 for (int row = 0; row < TALL; row++)
 #pragma omp simd
@@ -41,8 +43,8 @@ WIDE static void multiply(const int64_t *starts, const int32_t *index, const dou
 
 /* The same for one vector, which would leave most of a panel empty. */
 WIDE static void multiply_one(const int64_t *starts, const int32_t *index, const double *value,
-                          const int64_t *order,
-                              const double *in, double *restrict out, Size rows, int add)
+                              const int64_t *order, const double *in, double *restrict out,
+                              Size rows, int add)
 {
     for (Size top = 0; top < rows; top += TALL) {
         double sums[TALL] = {0};
@@ -57,10 +59,10 @@ WIDE static void multiply_one(const int64_t *starts, const int32_t *index, const
 /* out[j][i] = in[i][j], for entries that are runs of `run` numbers, in squares that stay in cache. */
 WIDE static void transpose(const double *in, Size rows, Size columns, Size run, double *restrict out)
 {
-    for (Size left = 0; left < columns; left += 16)
-        for (Size top = 0; top < rows; top += 16)
-            for (Size j = left; j < MIN(left + 16, columns); j++)
-                for (Size i = top; i < MIN(top + 16, rows); i++) {
+    for (Size left = 0; left < columns; left += SQUARE)
+        for (Size top = 0; top < rows; top += SQUARE)
+            for (Size j = left; j < MIN(left + SQUARE, columns); j++)
+                for (Size i = top; i < MIN(top + SQUARE, rows); i++) {
                     const double *from = in + (i * columns + j) * run;
                     double *restrict to = out + (j * rows + i) * run;
                     if (run == 1) *to = *from;
@@ -77,7 +79,8 @@ BIND(multiply)
           in, &x, &width, out, &y, &add);
     if (!y.count) Py_RETURN_NONE;
     REQUIRE(width > 0 && value.count == TALL * index.count);
-    Size rows = y.count / width, columns = x.count / width;
+    Size rows = y.count / width;
+    Size columns = x.count / width;
     REQUIRE(starts.count == (rows + TALL - 1) / TALL + 1 && order.count == rows);
     if (width == 1) {
         multiply_one(starts.data, index.data, value.data, order.data, x.data, y.data, rows, add);

@@ -110,48 +110,69 @@ WIDE static void replace(double *restrict x, const double *next, Size n, double 
         peak = MAX(peak, fabs(next[i]));
         x[i] = next[i];
     }
-    out[0] = moved, out[1] = size, out[2] = peak;
+    out[0] = moved;
+    out[1] = size;
+    out[2] = peak;
 }
 
-/* lo-cir's column on the block (z, Δ, x), where z holds g = Aᵀr. With S(w) = 1/(μd + damping·hw),
- * z = length·S(w)(g − λwx) + (√(S(w)/S(last)) − 1)Δ, and then last = w.
- * out = max g²/d, max |wx|. */
+/* The last step is lengthened by at most the square root of this when an entry's weight falls. */
+#define MOST_GROWTH 4
+
+/* lo-cir's new column, on the block (z, Δ, x) of that column, the last step and the iterate. On
+ * entry z holds g = Aᵀr. The penalty's weights are w, and were `last`; d is the diagonal of AᵀA.
+ * With the preconditioner S(w) = 1/(μd + damping·hw),
+ *   z = length·S(w)(g − λwx) + (√(S(w)/S(last)) − 1)Δ,
+ * and then last = w. out = max g²/d, max |wx|. */
 WIDE static void descent_column(double *block, Size n, const double *w, const double *d,
                                 const double *h, double *restrict last, double lambda, double mu,
                                 double damping, double length, double *out)
 {
-    double *restrict z = block, pull = 0, slope = 0;
-    const double *step = block + n, *x = block + 2 * n;
-#pragma omp simd reduction(max : pull, slope)
+    double *restrict z = block;
+    const double *step = block + n;
+    const double *x = block + 2 * n;
+    double largest_gradient = 0;
+    double largest_slope = 0; /* of the penalty */
+#pragma omp simd reduction(max : largest_gradient, largest_slope)
     for (Size i = 0; i < n; i++) {
-        double g = z[i], below = mu * d[i] + damping * h[i] * w[i];
+        double g = z[i];
+        double curvature = mu * d[i] + damping * h[i] * w[i];
         /* One division serves all three quotients. */
-        double both = 1 / (below * d[i]), scale = both * d[i];
-        double growth = MIN((mu * d[i] + damping * h[i] * last[i]) * scale, 4);
-        pull = MAX(pull, g * g * both * below);
-        slope = MAX(slope, fabs(w[i] * x[i]));
+        double reciprocal = 1 / (curvature * d[i]);
+        double scale = reciprocal * d[i];
+        double growth = MIN((mu * d[i] + damping * h[i] * last[i]) * scale, MOST_GROWTH);
+        largest_gradient = MAX(largest_gradient, g * g * reciprocal * curvature);
+        largest_slope = MAX(largest_slope, fabs(w[i] * x[i]));
         z[i] = length * scale * (g - lambda * w[i] * x[i]) + (sqrt(growth) - 1) * step[i];
         last[i] = w[i];
     }
-    out[0] = pull, out[1] = slope;
+    out[0] = largest_gradient;
+    out[1] = largest_slope;
 }
 
 /* lo-cir's step on the block (z, Δ, x): Δ = y·block, then x += Δ.
  * out = ‖Δ‖², ‖x‖², max|x|, Σ d·Δ². */
 WIDE static void descent_step(double *block, Size n, const double *y, const double *d, double *out)
 {
-    double *restrict z = block, *restrict step = block + n, *restrict x = block + 2 * n;
-    double a = y[0], b = y[1], c = y[2], moved = 0, size = 0, peak = 0, scaled = 0;
+    double *restrict z = block;
+    double *restrict step = block + n;
+    double *restrict x = block + 2 * n;
+    double a = y[0], b = y[1], c = y[2];
+    double moved = 0, size = 0, peak = 0, scaled = 0;
 #pragma omp simd reduction(+ : moved, size, scaled) reduction(max : peak)
     for (Size i = 0; i < n; i++) {
-        double change = a * z[i] + b * step[i] + c * x[i], next = x[i] + change;
-        step[i] = change, x[i] = next;
+        double change = a * z[i] + b * step[i] + c * x[i];
+        double next = x[i] + change;
+        step[i] = change;
+        x[i] = next;
         moved += change * change;
         size += next * next;
         scaled += d[i] * change * change;
         peak = MAX(peak, fabs(next));
     }
-    out[0] = moved, out[1] = size, out[2] = peak, out[3] = scaled;
+    out[0] = moved;
+    out[1] = size;
+    out[2] = peak;
+    out[3] = scaled;
 }
 
 /* The finaliser of SplitMix64: a bijection in which every input bit moves every output bit. */

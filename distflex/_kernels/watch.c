@@ -1,7 +1,8 @@
 /* The stall watchdog's two threads. _run/watchdog.py has the rules, and makes the files.
  *
  * They are not Python's threads, because a rank that waits inside PETSc keeps the interpreter's
- * lock. The courier does all that touches files, so that a dead disk cannot silence the judge. */
+ * lock. One exchanges heartbeats through files. The other decides whether the job has stalled, and
+ * touches no file, so that a dead disk cannot silence it. All times are in seconds. */
 #include "binding.h"
 #include <dlfcn.h>
 #include <errno.h>
@@ -15,6 +16,21 @@
 enum { WORKING, WAITING, IN_PRODUCT }; /* as in _parallel/clock.py */
 enum { STATUS = 75, PATH = 4200 };
 #define POLL 0.1
+/* A longer gap between two polls means that the job was suspended, and counts as only this long. */
+#define LONGEST_POLL (10 * POLL)
+/* So many heartbeats fit in the time after which a silent rank counts as frozen. */
+#define BEATS_IN_LIMIT 8
+/* A step of up to this many times the longest one so far is always waited for. */
+#define SLOW_STEP 4
+/* One rank reports a stall. If it cannot reach the launcher, another has its turn this much later. */
+#define REPORT_TURN 3
+/* A rank that gets no turn in this time has lost the files, and reports without one. */
+#define TURN_PATIENCE 20
+/* Such reports are spread over this time by rank, so that the first ends the job before the next. */
+#define REPORT_SPREAD 5.0
+/* The launcher needs this long to pass a message on, and gets this long to end the job. */
+#define FORWARDING 0.3
+#define ABORT_PATIENCE 10
 
 /* Set at the start of a watch. `pulse` holds a count of this rank's steps, and what it is doing now. */
 static volatile int64_t *pulse;
@@ -26,7 +42,7 @@ static intptr_t world;
 
 /* Shared between the threads. `now` leaves out any time for which the whole job was suspended. */
 static _Atomic double now, limit, heard_at, work_seen_at;
-static _Atomic int has_worked, wants_floor, has_floor, uses_files;
+static _Atomic int has_worked, wants_to_report, may_report, uses_files;
 /* A thread ends once this is no longer the number that it was started with. */
 static _Atomic intptr_t watch_number;
 static pthread_mutex_t advice_lock = PTHREAD_MUTEX_INITIALIZER;
@@ -67,16 +83,19 @@ static int has_new_mark(const char *name, int number, int64_t *last)
     return *last != before;
 }
 
-static void *courier(void *number)
+static void *exchange_heartbeats(void *number)
 {
     int64_t beats = 0, neighbour = 0, work = 0;
-    for (double last = 0, turn = 0, asked_at = -INFINITY; (intptr_t)number == watch_number; nap(POLL)) {
-        /* One rank reports. If it cannot reach the launcher, the next has its turn soon after. */
-        if (wants_floor && !has_floor && now - asked_at > 3) {
-            has_floor = open_file("stalled", turn++, O_WRONLY | O_CREAT | O_EXCL) >= 0 || errno != EEXIST;
+    double last = 0;
+    double asked_at = -INFINITY;
+    int turn = 0;
+    for (; (intptr_t)number == watch_number; nap(POLL)) {
+        /* The rank that creates a turn's file is the one to report. */
+        if (wants_to_report && !may_report && now - asked_at > REPORT_TURN) {
+            may_report = open_file("stalled", turn++, O_WRONLY | O_CREAT | O_EXCL) >= 0 || errno != EEXIST;
             asked_at = now;
         }
-        if (now - last < limit / 8) continue;
+        if (now - last < limit / BEATS_IN_LIMIT) continue;
         last = now;
         put_mark("rank", rank, ++beats);
         if (has_worked) {
@@ -91,7 +110,7 @@ static void *courier(void *number)
 
 static void *leave(void *unused)
 {
-    nap(10);
+    nap(ABORT_PATIENCE);
     _exit(STATUS);
 }
 
@@ -102,40 +121,65 @@ static void report_and_abort(double quiet, int is_silent, int is_late)
     pthread_mutex_lock(&advice_lock);
     int length = snprintf(text, sizeof text, "distflex: error: The job has stalled, with no progress for %.0f s%s: %s. %s\n",
                           quiet, is_late ? " and --max-time at hand" : "", cause, advice);
-    if (write(STDERR_FILENO, text, length) >= 0) nap(0.3); /* The launcher must first pass it on. */
+    if (write(STDERR_FILENO, text, length) >= 0) nap(FORWARDING);
     /* Only an abort makes a launcher give up on a node that it cannot reach. */
     pthread_t thread;
-    if (mpi_abort && !pthread_create(&thread, NULL, leave, NULL)) mpi_abort(world, STATUS), nap(10);
+    if (mpi_abort && !pthread_create(&thread, NULL, leave, NULL)) {
+        mpi_abort(world, STATUS);
+        nap(ABORT_PATIENCE);
+    }
     _exit(STATUS);
 }
 
-static void *judge(void *number)
+static void *detect_stall(void *number)
 {
     int64_t steps = pulse[0];
-    double stepped_at = 0, worked_at = 0, longest = 0, clock = seconds(), asked_at = 0;
+    double stepped_at = 0, worked_at = 0, asked_at = 0;
+    double longest = 0; /* of the steps so far */
+    double clock = seconds();
     for (; (intptr_t)number == watch_number; nap(POLL)) {
         double before = clock;
-        now = now + MIN((clock = seconds()) - before, 10 * POLL);
+        clock = seconds();
+        now = now + MIN(clock - before, LONGEST_POLL);
         if (pulse[0] != steps) {
             longest = MAX(longest, now - stepped_at);
-            steps = pulse[0], stepped_at = worked_at = now, has_worked = 1;
+            steps = pulse[0];
+            stepped_at = now;
+            worked_at = now;
+            has_worked = 1;
         }
-        double quiet = now - stepped_at, allowed = MAX(stall, pace * longest), left = deadline - clock;
-        int doing = pulse[1], is_late = left < grace;
+        double quiet = now - stepped_at;
+        double left = deadline - clock;
+        int doing = pulse[1];
+        int is_late = left < grace;
+
+        /* A rank in the middle of a step counts as working, until its patience runs out. */
         double patience = doing == IN_PRODUCT ? product_patience : work_patience;
         if (doing == IN_PRODUCT && left < 2 * grace) patience = MIN(patience, grace);
-        if (doing != WAITING && quiet < MAX(patience, 4 * longest)) worked_at = now, has_worked = 1;
-        /* The marks come more often well before the limit is cut, so that none is then overdue. */
+        if (doing != WAITING && quiet < MAX(patience, SLOW_STEP * longest)) {
+            worked_at = now;
+            has_worked = 1;
+        }
+
+        /* How long the job may go without progress. Near the deadline this is cut to `grace`, and
+         * the heartbeats quicken well before that, so that none is then overdue. */
+        double allowed = MAX(stall, pace * longest);
         limit = left < 3 * grace ? MIN(allowed, grace) : MIN(allowed, work_patience);
         if (!uses_files) allowed = MAX(allowed, product_patience);
-        if (is_late) allowed = MIN(allowed, uses_files ? grace : MAX(grace, 4 * longest));
-        int is_silent = uses_files && now - heard_at > allowed;
-        if (quiet <= allowed || !(is_silent || now - MAX(worked_at, work_seen_at) > allowed)) wants_floor = 0;
-        else if (!wants_floor) {
-            wants_floor = 1;
+        if (is_late) allowed = MIN(allowed, uses_files ? grace : MAX(grace, SLOW_STEP * longest));
+
+        int is_silent = uses_files && now - heard_at > allowed; /* of the next rank */
+        int are_all_idle = now - MAX(worked_at, work_seen_at) > allowed;
+        int has_stalled = quiet > allowed && (is_silent || are_all_idle);
+        double longest_wait = (uses_files ? TURN_PATIENCE : 0) + REPORT_SPREAD * rank / ranks;
+        if (!has_stalled) {
+            wants_to_report = 0;
+        } else if (!wants_to_report) {
+            wants_to_report = 1;
             asked_at = now;
-        } else if (has_floor || now - asked_at > (uses_files ? 20 : 0) + 5.0 * rank / ranks)
+        } else if (may_report || now - asked_at > longest_wait) {
             report_and_abort(quiet, is_silent, is_late);
+        }
     }
     return NULL;
 }
@@ -168,12 +212,17 @@ BIND(start)
     REQUIRE(array.count == 2 && strlen(path) < PATH);
     Py_INCREF(counters); /* for good, since a thread may outlive its watch by a moment */
     watch_number++;
-    now = heard_at = work_seen_at = wants_floor = has_floor = 0;
-    pulse = array.data, world = handle, deadline = seconds() + left, limit = stall;
-    uses_files = *strcpy(folder, path) != 0;
+    now = heard_at = work_seen_at = wants_to_report = may_report = 0;
+    pulse = array.data;
+    world = handle;
+    deadline = seconds() + left;
+    limit = stall;
+    strcpy(folder, path);
+    uses_files = folder[0] != 0;
     void *mpi = dlopen(library, RTLD_LAZY);
     mpi_abort = mpi ? (int (*)(intptr_t, int))dlsym(mpi, "MPI_Abort") : NULL;
-    if ((uses_files && !launch(courier)) || !launch(judge)) return PyErr_SetFromErrno(PyExc_OSError);
+    if (uses_files && !launch(exchange_heartbeats)) return PyErr_SetFromErrno(PyExc_OSError);
+    if (!launch(detect_stall)) return PyErr_SetFromErrno(PyExc_OSError);
     Py_RETURN_NONE;
 }
 
