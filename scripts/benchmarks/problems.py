@@ -53,7 +53,7 @@ def radon(size: int, angles: int) -> sparse.csr_array:
     return sparse.vstack(blocks, format="csr")
 
 
-def _plumes(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+def plumes(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
     y, x = np.mgrid[:size, :size].reshape(2, 1, -1) - rng.normal(size / 2, size / 5, (2, count, 1))
     angle = rng.uniform(0, np.pi, (count, 1))
     along, across = x * np.cos(angle) + y * np.sin(angle), x * np.sin(angle) - y * np.cos(angle)
@@ -98,7 +98,7 @@ def tuning_set() -> list[Problem]:
         ("random", random, spikes((1000,), 10, rng, True), 0.5, {}),
         ("uneven columns", uneven, spikes((1000,), 25, rng, True), 0.01, {}),
         ("groups", random, grouped, 0.03, {"group": 8}),
-        ("footprints", _plumes(40, 500, rng), spikes((1600,), 15, rng), 0.05, {}),
+        ("footprints", plumes(40, 500, rng), spikes((1600,), 15, rng), 0.05, {}),
     ]
     return [observe(name, A, truth, noise, rng, **more) for name, A, truth, noise, more in rows]
 

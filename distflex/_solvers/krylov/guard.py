@@ -1,8 +1,12 @@
-"""Keeping a Krylov method out of the noise when σ is missing or too small.
+"""Keeping a Krylov method out of the noise when σ is missing or too small. The procedure is ours.
 
-A run's own records tell when it may be fitting noise, but cannot prove it: its space adapts to b,
-so it fits far more modes than it has columns. A suspect run therefore measures the noise in the
-data, and if that overrules σ, the discrepancy principle goes on with the measured level.
+1. A run is *suspect* when its misfit has all but stopped falling, or its solution keeps growing.
+   That does not prove that it fits noise: its basis adapts to b, and so fits far more modes than it
+   has columns.
+2. So a suspect run measures the noise in the data, by `projected/floor.py`. It does so at iteration
+   16, each time that the count has grown fourfold, and when it meets its target or ends.
+3. If the noise is clearly above σ, or there is no σ, the measured level overrules it
+   (`chooser.py`). The discrepancy principle then goes on at that level.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,41 +14,75 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._notes import WarningNote
 from ..._parallel.basis import Basis
 from ..._parallel.random import noise
 from ..problem import Problem, Settings
-from ..projected.floor import Floor, Spectrum, bracket, find_floor
+from ..projected.floor import NoiseFloor, SpectrumBounds, find_floor
 from ..space import Space
-from ..state import Stop
+from ..state import Stop, stored_as
 from ..stopping import proposed_stop
 
+# A misfit this little above the target has met it. The secant rule comes no closer.
+TARGET_TOLERANCE = 1e-4
+# The records of fewer iterations than this show no trend.
+FEWEST_ITERATIONS = 4
+# The count of iterations grows by this factor between measurements, which bounds their cost.
+MEASUREMENT_SPACING = 4
+# A solution that has grown by this factor over the last two thirds of the run is suspect.
+SUSPECT_GROWTH = 1.15
+# So is a misfit that has fallen by less than this factor over the last half.
+SLOW_FALL = 1.1
+# The same for a sparse prior, which a smaller error in σ harms.
+SLOW_FALL_IF_SPARSE = 1.3
+
+# A measurement takes as many Lanczos steps as the run has iterations, but at least this many ...
+FEWEST_LANCZOS_STEPS = 48
+# ... and this multiple for Arnoldi's process, which reaches the weak modes in far fewer steps.
+ARNOLDI_MULTIPLE = 4
+# It looks for the floor after this many steps, and whenever they have doubled.
+FIRST_LOOK = 8
+# It keeps at most this many numbers (16 MB) to reorthogonalise against.
+KEPT_NUMBERS = 2**21
+# It has broken down when a new vector's norm is this fraction of the largest diagonal entry.
+BREAKDOWN = 1e-14
+# The seed of the white noise.
+SEED = 7
+
+# Noise is being amplified if the undamped solution is this many times as long as GCV's ...
+AMPLIFIED = 1.5
+# ... or, where fewer than this many modes beyond GCV's show it ...
+ENOUGH_NOISE_MODES = 6
+# ... this many times as long, since a few modes of exact data can look like noise.
+GROSSLY_AMPLIFIED = 100
+# Below this amplification, plain least squares is harmless whatever σ is.
+HARMLESS = 1.1
+# Exact data can be white from the first mode on. So a floor is acted on only below this fraction
+# of the data ...
+TRUSTED_NOISE_SHARE = 0.35
+# ... and gets a warning below this one.
+SUSPECTED_NOISE_SHARE = 0.9
 # The floor still holds a little signal, so it must exceed σ by this factor to overrule it.
-_MARGIN = 1.05
-# Lanczos's process keeps at most this many numbers to reorthogonalise against.
-_KEPT = 2**21
+SIGMA_MARGIN = 1.05
+# A floor within this factor of σ confirms that the data are noisy, and needs no other evidence.
+PLAUSIBLE_SIGMA_ERROR = 2
 
 
 @dataclass
-class Reviews:
-    reviewed_at: int = 0  # the last iteration at which the noise was measured
+class NoiseMeasurements:
+    last_iteration: int = stored_as("reviewed_at", 0)  # at which the noise was measured
     target_met: bool = False
-    noise_suspected: float = 0.0  # a measured σ that was too doubtful to act on
+    doubtful_sigma: float = stored_as("noise_suspected", 0.0)  # measured, but not acted on
 
 
 class GuardedSpace(Space):
-    """A subclass records each iterate's norm as `size`."""
+    """A subclass records each iterate's norm in the history, as `size`."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self.reviews = self.state.keep(Reviews())
+        self._measurements = self.state.keep(NoiseMeasurements())
         self._is_penalised = self.method.penalty != "none"
-        if not self._is_penalised:
-            at_risk = "discrepancy" in settings.stop_rules or not problem.noise_known
-        elif problem.noise_known:
-            at_risk = settings.rule in ("discrepancy", "secant")
-        else:
-            at_risk = settings.rule in ("gcv", "wgcv") and not self.method.takes_sparse
-        self._is_watched = at_risk and settings.guarded and bool(settings.stop_rules)
+        self._is_watched = self._is_at_risk() and bool(settings.stop_rules)
 
     def next_cycle(self, agreed: Mapping[str, float]) -> None:
         """Restart, if the method does."""
@@ -54,127 +92,186 @@ class GuardedSpace(Space):
         raise NotImplementedError
 
     def proposals(self) -> dict[str, float]:
-        met = self.state.residual <= (1 + 1e-4) * self.target and self.problem.noise_known
-        return super().proposals() | {"met": met, "suspect": self._is_suspect()}
+        is_met = self.state.residual <= (1 + TARGET_TOLERANCE) * self.target
+        mine = {"target_met": is_met and self.problem.noise_known, "suspect": self._is_suspect()}
+        return super().proposals() | mine
 
     def restart(self, agreed: Mapping[str, float]) -> None:
         super().restart(agreed)
-        state, reviews, stop = self.state, self.reviews, self.state.stop
-        ended = stop is not None and stop.status == "converged"
-        at_cap = state.iteration >= self.settings.max_iterations
-        due = ended or at_cap or agreed["met"] or state.iteration >= 4 * max(reviews.reviewed_at, 4)
-        # A flexible method needs further iterations to act on what is found.
-        due = due and not (at_cap and self.method.takes_sparse)
-        if not (due and agreed["suspect"]):
-            reviews.target_met |= bool(agreed["met"])
+        state = self.state
+        stop = state.stop
+        target_met = bool(agreed["target_met"])
+        has_converged = stop is not None and stop.status == "converged"
+        is_due = self._measurement_is_due(is_ending=has_converged or target_met)
+        if not (is_due and agreed["suspect"]):
+            self._measurements.target_met |= target_met
             self.next_cycle(agreed)
             return
+
         # The measurement may be interrupted, and must then leave a state that can go on.
-        state.stop, state.products = None, self.A.products
+        state.stop = None
+        state.products = self.A.products
         self.next_cycle(agreed)
         with self.uncounted():
-            self._review(unmet=ended and not agreed["met"])
-        reviews.reviewed_at, reviews.target_met = state.iteration, bool(agreed["met"])
-        state.stop = self._after_fallback(stop) if self.chooser.is_overruled else stop
+            self._judge_sigma(fell_short=has_converged and not target_met)
+        self._measurements.last_iteration = state.iteration
+        self._measurements.target_met = target_met
+        if self.chooser.is_overruled:
+            stop = self._aim_at_new_target(stop)
+        state.stop = stop
 
     def notes(self) -> list[str]:
-        is_bare = not (self._is_penalised or self.problem.noise_known or self.chooser.is_overruled)
-        if is_bare and self.reviews.reviewed_at and not self.reviews.noise_suspected:
+        if self.chooser.is_overruled:
+            return self.chooser.notes(self.problem.noise_known)
+        doubtful_sigma = self._measurements.doubtful_sigma
+        if doubtful_sigma:
+            text = (
+                f"The data look like noise with a sigma of about {doubtful_sigma:.3g}, "
+                "which this solution would amplify. Unless they are exact, set data.sigma."
+            )
+            return [WarningNote(text)]
+        was_suspect = self._measurements.last_iteration > 0
+        if was_suspect and not self._is_penalised and not self.problem.noise_known:
             return [
                 "With no sigma and no prior, this is plain least squares, which here amplifies any "
                 "noise in the data. Unless they are exact, set data.sigma."
             ]
-        if self.chooser.is_overruled or not self.reviews.noise_suspected:
-            return self.chooser.notes(self.problem.noise_known)
-        return [
-            f"The data look like noise with a sigma of about {self.reviews.noise_suspected:.3g}, "
-            "which this solution would amplify. Unless they are exact, set data.sigma."
-        ]
+        return []
+
+    def _is_at_risk(self) -> bool:
+        """Whether a wrong or missing σ could lead this method into the noise."""
+        settings = self.settings
+        if not self._is_penalised:
+            return "discrepancy" in settings.stop_rules or not self.problem.noise_known
+        if self.problem.noise_known:
+            return settings.rule in ("discrepancy", "secant")
+        return settings.rule in ("gcv", "wgcv") and not self.method.takes_sparse
 
     def _is_suspect(self) -> bool:
-        """Whether the misfit has all but stopped falling, or the solution keeps growing."""
-        k, history = self.state.iteration, self.state.history
-        if not self._is_watched or self.chooser.is_overruled or self.reviews.target_met or k < 4:
+        k = self.state.iteration
+        if not self._is_watched or not self.chooser.may_overrule:
             return False
-        sizes, misfits = history["size"], history["residual_norm"]
+        if self._measurements.target_met or k < FEWEST_ITERATIONS:
+            return False
+        sizes = self.state.history["size"]
         if not self.problem.noise_known:
-            return sizes[-1] >= 1.15 * sizes[k // 3]
-        # A sparse prior is harmed by a smaller error in σ than a smooth one.
-        slow = misfits[k // 2 - 1] <= (1.3 if self.method.takes_sparse else 1.1) * misfits[-1]
-        return slow or sizes[-1] * misfits[-1] >= 1.15 * sizes[k // 3] * misfits[k // 3]
+            return sizes[-1] >= SUSPECT_GROWTH * sizes[k // 3]
+        misfits = self.state.history["residual_norm"]
+        slow_fall = SLOW_FALL_IF_SPARSE if self.method.takes_sparse else SLOW_FALL
+        if misfits[k // 2 - 1] <= slow_fall * misfits[-1]:
+            return True
+        # The solution grows faster than the misfit falls: the run is past the L-curve's corner.
+        return sizes[-1] * misfits[-1] >= SUSPECT_GROWTH * sizes[k // 3] * misfits[k // 3]
 
-    def _review(self, unmet: bool) -> None:
-        """`unmet` says that the run has converged to a misfit above the target."""
-        problem, eta = self.problem, self.settings.eta
-        length, root = self.team.norm(problem.b), problem.observations**0.5
-        # Arnoldi's process reaches the weak modes in far fewer steps than Lanczos's does.
-        reach = self.state.iteration * (4 if self.method.process == "arnoldi" else 1)
-        floor = self._measure(max(reach, 48))
+    def _measurement_is_due(self, is_ending: bool) -> bool:
+        """Whether a suspect run should measure the noise now."""
+        k = self.state.iteration
+        if k >= self.settings.max_iterations:
+            # A flexible method would need further iterations to act on what is found.
+            return not self.method.takes_sparse
+        last = max(self._measurements.last_iteration, FEWEST_ITERATIONS)
+        return is_ending or k >= MEASUREMENT_SPACING * last
+
+    def _judge_sigma(self, fell_short: bool) -> None:
+        """Measure the noise, and overrule σ if need be. `fell_short` says that the run has
+        converged to a misfit above its target."""
+        problem = self.problem
+        steps = self.state.iteration
+        if self.method.process == "arnoldi":
+            steps *= ARNOLDI_MULTIPLE
+        data_norm = self.team.norm(problem.b)
+        floor = self._measure(max(steps, FEWEST_LANCZOS_STEPS))
         if floor is None:
             return
-        # Exact data can be white from the first mode on, so only a floor far below them counts.
-        share = floor.sigma * root / length
-        amplified = floor.growth >= (1.5 if floor.modes >= 6 else 100)
-        if self._is_penalised and not problem.noise_known:
-            # GCV on the projected problem has failed only if it fits more than the true GCV.
-            amplified = amplified and self.state.residual < floor.misfit
-        adopt = amplified and share <= 0.35
-        if problem.noise_known:
-            too_small = floor.sigma > _MARGIN * eta * np.exp(2 * floor.spread)
-            if self._is_penalised or floor.growth >= 1.1:
-                adopt = adopt or unmet or floor.sigma <= 2 * eta
-            adopt = adopt and (too_small or self.target < floor.misfit)
-        target = max(eta * floor.sigma * root, floor.misfit)
-        adopt = adopt and target < length
-        warn = amplified and share <= 0.9 and not problem.noise_known
-        # Every rank must take the same decision.
-        target, suspected = self.team.broadcast((target * adopt, floor.sigma * warn))
-        self.chooser.fallback.fallback_target = float(target)
-        self.reviews.noise_suspected = float(suspected)
 
-    def _measure(self, steps: int) -> Floor | None:
-        """Run Lanczos's process on b and on white noise, until σ is vindicated or for `steps`."""
-        problem, data = self.problem, self.A.data
-        chains = [self._lanczos(u, steps) for u in (problem.b, noise(data, seed=7, signs=True))]
-        for signal, white in zip(*chains, strict=True):
-            bound, floor = self.team.broadcast(
-                find_floor(signal, white, data.size - problem.observations)
-            )
-            if problem.noise_known and bound <= self.settings.eta:
+        root_count = problem.observations**0.5
+        noise_share = floor.sigma * root_count / data_norm
+        is_amplified = self._amplifies_noise(floor)
+        overrules = is_amplified and noise_share <= TRUSTED_NOISE_SHARE
+        doubtful_sigma = 0.0
+        if problem.noise_known:
+            overrules = self._contradicts_sigma(floor, overrules, fell_short)
+        elif is_amplified and noise_share <= SUSPECTED_NOISE_SHARE:
+            doubtful_sigma = floor.sigma
+        target = max(self.settings.eta * floor.sigma * root_count, floor.gcv_misfit)
+        if not overrules or target >= data_norm:
+            target = 0.0
+        # Every rank must take the same decision.
+        target, doubtful_sigma = self.team.broadcast((target, doubtful_sigma))
+        self.chooser.overrule(float(target))
+        self._measurements.doubtful_sigma = float(doubtful_sigma)
+
+    def _amplifies_noise(self, floor: NoiseFloor) -> bool:
+        is_projected_gcv = self._is_penalised and not self.problem.noise_known
+        if is_projected_gcv and self.state.residual >= floor.gcv_misfit:
+            return False  # It fits no more than GCV on the whole problem would.
+        if floor.noise_modes >= ENOUGH_NOISE_MODES:
+            return floor.amplification >= AMPLIFIED
+        return floor.amplification >= GROSSLY_AMPLIFIED
+
+    def _contradicts_sigma(self, floor: NoiseFloor, is_trusted: bool, fell_short: bool) -> bool:
+        """Whether the floor is believable, and above the job's σ. In whitened data, that is 1."""
+        eta = self.settings.eta
+        can_harm = self._is_penalised or floor.amplification >= HARMLESS
+        is_plausible = fell_short or floor.sigma <= PLAUSIBLE_SIGMA_ERROR * eta
+        if not (is_trusted or (can_harm and is_plausible)):
+            return False
+        is_clearly_above = floor.sigma > SIGMA_MARGIN * eta * np.exp(2 * floor.relative_error)
+        return is_clearly_above or self.target < floor.gcv_misfit
+
+    def _measure(self, steps: int) -> NoiseFloor | None:
+        """Run Lanczos's process on b and on white noise, for `steps` or until σ proves right."""
+        problem = self.problem
+        missing = self.A.data.size - problem.observations
+        from_data = self._lanczos(problem.b, steps)
+        from_white = self._lanczos(noise(self.A.data, seed=SEED, signs=True), steps)
+        for data, white in zip(from_data, from_white, strict=True):
+            largest_sigma, floor = self.team.broadcast(find_floor(data, white, missing))
+            if problem.noise_known and largest_sigma <= self.settings.eta:
                 return None
         return floor
 
-    def _lanczos(self, start: np.ndarray, steps: int) -> Iterator[tuple[Spectrum, Spectrum]]:
+    def _lanczos(self, start: np.ndarray, steps: int) -> Iterator[SpectrumBounds]:
         """The spectrum of `start` under AQAᵀ, after 8, 16, 32, … steps and after the last."""
-        A, team = self.A, self.team
-        kept = Basis(A.data, min(steps, _KEPT // A.data.size))
-        total = team.dot(start, start)
-        u, before = start / total**0.5, A.data.zeros()
-        main: list[float] = []
-        beside: list[float] = []
+        A = self.A
+        team = self.team
+        kept = Basis(A.data, min(steps, KEPT_NUMBERS // A.data.size))
+        squared_norm = team.dot(start, start)
+        vector = start / squared_norm**0.5
+        previous = A.data.zeros()
+        diagonal: list[float] = []
+        off_diagonal: list[float] = []
+        coupling = 0.0
         for step in range(1, steps + 1):
             self.pause()
-            if not beside or beside[-1]:
-                w = A.forward(self.problem.Q(A.adjoint(u)))
-                main.append(team.dot(u, w))
-                w -= main[-1] * u + (beside[-1] * before if beside else 0.0)
+            if step == 1 or coupling > 0:
+                following = A.forward(self.problem.Q(A.adjoint(vector)))
+                diagonal.append(team.dot(vector, following))
+                following -= diagonal[-1] * vector + coupling * previous
                 if kept.count < kept.capacity:
-                    kept.spare[:] = u
+                    kept.spare[:] = vector
                     kept.count += 1
-                kept.combine(-team.sum(kept.local_dots(w))[:-1], w, keep=1.0)
-                norm = team.norm(w)
-                beside.append(0.0 if team.any(norm <= 1e-14 * max(main)) else norm)
-                u, before = w / (norm or 1.0), u
-            if step == steps or (step >= 8 and step.bit_count() == 1):
-                yield bracket(np.array(main), np.array(beside), total)
+                overlaps = team.sum(kept.local_dots(following))[:-1]
+                kept.combine(-overlaps, following, keep=1.0)
+                norm = team.norm(following)
+                has_broken_down = team.any(norm <= BREAKDOWN * max(diagonal))
+                coupling = 0.0 if has_broken_down else norm
+                off_diagonal.append(coupling)
+                previous = vector
+                vector = following / (norm or 1.0)
+            if step == steps or (step >= FIRST_LOOK and step.bit_count() == 1):
+                yield SpectrumBounds.of_lanczos(
+                    np.array(diagonal), np.array(off_diagonal), squared_norm
+                )
 
-    def _after_fallback(self, stop: Stop | None) -> Stop | None:
-        """Make for the new target. A plain Krylov space already holds the answer for it."""
+    def _aim_at_new_target(self, stop: Stop | None) -> Stop | None:
+        """Returns why the run stops now, if it does."""
         if stop is not None and stop.status == "converged":
             stop = None
         if self.method.takes_sparse:
             self.start_again()
             return stop
+        # A plain Krylov basis already holds the answer, so solve this iteration again.
         for values in self.state.history.values():
             del values[self.state.iteration - 1 :]
         self.update(self.project())

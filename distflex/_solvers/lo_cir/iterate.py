@@ -1,4 +1,4 @@
-"""What `lo-cir` knows of its iterate, and shows to the rules that set λ."""
+"""What `lo-cir` knows of its iterate, and shows to the rules that choose λ."""
 
 from dataclasses import dataclass
 
@@ -8,31 +8,38 @@ from ..chooser import Chooser
 from ..penalties.penalty import Penalty
 from ..problem import Problem, Settings
 from ..space import Smoothing
-from ..state import State
+from ..state import State, stored_as
 
-# The solution and the objective must stand still for this many iterations.
+# A quantity has settled once it has stood still for this many iterations. Single steps of this
+# method vary widely in length, so a shorter window would stop it early.
 WINDOW = 10
 
 
 @dataclass
 class Measures:
-    """Numbers that one iteration leaves for the next. D is the estimated diagonal of AᵀA."""
+    """Numbers that one iteration leaves for the next."""
 
-    first: int = 0  # the iteration after which `lo-cir` began
-    coherence: float = 1.0  # ‖Az‖²/zᵀDz for the first column: how alike A's columns are
-    curvature: float = 1.0  # the same ratio for the last step
-    length: float = 1.0  # ℓ, the length of the gradient step in a column
-    pull: float = 0.0  # max|Aᵀr|/√D
-    slope: float = 0.0  # max|W²x|
-    violation: float = 0.0  # the highest score of a group, over λ
-    smooth_step: float = 0.0  # the relative step of the smooth part
+    # The iteration after which `lo-cir` began. It is not 0 if `working-set` handed over to it.
+    began_after: int = stored_as("first", 0)
+    # ‖Az‖²/zᵀDz for the first direction z. It is near 1 if A's columns are nearly orthogonal, and
+    # large if neighbouring columns are alike, as in a blur.
+    coherence: float = 1.0
+    # The same ratio for the last step.
+    curvature: float = 1.0
+    # The factor ℓ on the gradient in the new direction.
+    gradient_step: float = stored_as("length", 1.0)
+    # max |g|/√D. If r is white noise, each |g|/√D is about as large as that noise's σ.
+    largest_gradient: float = stored_as("pull", 0.0)
+    # max |W²x|, the largest entry of the penalty's gradient. For the ℓ1 norm it is about 1.
+    largest_penalty_gradient: float = stored_as("slope", 0.0)
+    # The highest score of a group, divided by λ. Only the threshold rule sets it.
+    largest_score: float = stored_as("violation", 0.0)
+    # The last step of the smooth part, relative to that part's size.
+    smooth_step: float = 0.0
     # The three terms of the objective: ‖r‖², ξᵀQ⁻¹ξ and P(x).
-    squared: float = 0.0
-    smooth: float = 0.0
-    sparse: float = 0.0
-    # Bounds on the rounding errors in the images of Δ and x.
-    step_drift: float = 0.0
-    x_drift: float = 0.0
+    squared_misfit: float = stored_as("squared", 0.0)
+    smooth_norm: float = stored_as("smooth", 0.0)
+    penalty_value: float = stored_as("sparse", 0.0)
 
 
 @dataclass(frozen=True)
@@ -47,9 +54,12 @@ class Iterate:
     smoothing: Smoothing
     measures: Measures
     x: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray  # W²
     D: np.ndarray
 
     @property
     def is_first(self) -> bool:
-        return self.state.iteration == self.measures.first + 1
+        return self.state.iteration == self.measures.began_after + 1
+
+    def recent_misfits(self) -> list[float]:
+        return self.state.history["residual_norm"][-WINDOW:]

@@ -11,15 +11,18 @@ class Bounds:
 
     lower: np.ndarray | float
     upper: np.ndarray | float
-    holds_zero: bool  # on all ranks
+    holds_zero: bool  # whether x = 0 is within the bounds, on all ranks
     is_cone: bool  # whether every finite bound is zero
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, self.lower, self.upper)
 
     def at(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = (
-            bound[places] if isinstance(bound, np.ndarray) else np.full(len(places), bound)
-            for bound in (self.lower, self.upper)
-        )
-        return lower, upper
+        """The lower and upper bounds at these places of the share."""
+        return _pick(self.lower, places), _pick(self.upper, places)
+
+
+def _pick(bound: np.ndarray | float, places: np.ndarray) -> np.ndarray:
+    if isinstance(bound, np.ndarray):
+        return bound[places]
+    return np.full(len(places), bound)

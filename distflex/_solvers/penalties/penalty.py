@@ -1,4 +1,9 @@
-"""The smoothed penalty, and the weights of its quadratic majorant."""
+"""The smoothed penalty, and the weights of its quadratic majorant.
+
+Reweighting replaces P by ½‖Wx‖², with W chosen so that both have the same gradient at the present
+x. For p ≤ 2 that quadratic, plus a constant, lies above P, so lowering it also lowers P. See
+Gazzola, Nagy and Sabaté Landman (2021), https://doi.org/10.1137/20M1333948.
+"""
 
 from dataclasses import dataclass
 
@@ -9,8 +14,9 @@ from .bounds import Bounds
 from .differences import Differences
 from .groups import Groups, Singles
 
-# Without some slope, a group's many entries would be free to fit the noise.
-KEPT = 0.2
+# Debiasing leaves a large group this fraction of its penalty. With none, the group's many entries
+# would be free to fit the noise.
+DEBIASED_FRACTION = 0.2
 
 
 @dataclass(frozen=True)
@@ -37,29 +43,19 @@ class Penalty:
         x: np.ndarray,
         tau: float,
         out: np.ndarray,
-        omega: np.ndarray | None = None,
-        relief: float = 0.0,
+        group_weights: np.ndarray | None = None,
+        debiasing: float = 0.0,
     ) -> float:
         """Fill `out` with W², so that ∇P = W²x, and return this rank's part of P(x). For total
         variation, W² weighs each pixel's gradient.
 
-        With a `relief` κ, the slope of a group's term t falls to KEPT as t grows past 1/κ.
+        `group_weights` are the ω, by default 1. With a `debiasing` κ, the penalty on a group is
+        lowered as its term in the sum grows past 1/κ.
         """
-        if self.is_entrywise and self.p == 1 and omega is None:
+        if self.is_entrywise and self.p == 1 and group_weights is None:
             value = kernels.l1_weights(x, tau, out)
         else:
-            terms = self._squares(x)
-            terms += tau * tau
-            weights = 1 / np.sqrt(terms) if self.p == 1 else terms ** (self.p / 2 - 1)
-            if omega is not None:
-                weights *= omega
-            terms *= weights
-            terms /= self.p
-            if relief:
-                weights *= KEPT + (1 - KEPT) / (1 + relief * terms) ** 2
-                terms *= KEPT + (1 - KEPT) / (1 + relief * terms)
-            self.groups.spread(weights, out)
-            value = float(terms[self.groups.owned].sum())
+            value = self._weigh_groups(x, tau, out, group_weights, debiasing)
         if self.l1_ratio:
             extra = np.empty_like(out)
             value += self.l1_ratio * kernels.l1_weights(x, tau, extra)
@@ -73,6 +69,30 @@ class Penalty:
     def typical_weight(self, size: float) -> float:
         """W² for a lone entry of this size."""
         return size ** (self.p - 2) + self.l1_ratio / size + self.l2_ratio
+
+    def _weigh_groups(
+        self,
+        x: np.ndarray,
+        tau: float,
+        out: np.ndarray,
+        group_weights: np.ndarray | None,
+        debiasing: float,
+    ) -> float:
+        """`weigh`, for the sum over the groups alone."""
+        squares = self._squares(x)
+        squares += tau * tau
+        # For p = 1, a square root is much quicker than the general power.
+        weights = 1 / np.sqrt(squares) if self.p == 1 else squares ** (self.p / 2 - 1)
+        if group_weights is not None:
+            weights *= group_weights
+        terms = np.multiply(squares, weights, out=squares)
+        terms /= self.p
+        if debiasing:
+            removed = 1 - DEBIASED_FRACTION
+            weights *= DEBIASED_FRACTION + removed / (1 + debiasing * terms) ** 2
+            terms *= DEBIASED_FRACTION + removed / (1 + debiasing * terms)
+        self.groups.spread(weights, out)
+        return float(terms[self.groups.owned].sum())
 
     def _squares(self, x: np.ndarray) -> np.ndarray:
         if self.differences is None:

@@ -1,5 +1,11 @@
-"""Groups along the wavelet tree, in which a detail's children are the details of the same
-orientation and place one level finer (Chung and Sabaté Landman, §4.1)."""
+"""Groups along the wavelet tree, as in §4.1 of Chung and Sabaté Landman, "Flexible Krylov Methods
+for Group Sparsity Regularization" (2024).
+
+A detail's *children* are the details of the same orientation and place, one level finer. The
+coefficients are stored in place, with level 0 the finest. So along each axis, a detail of level l
+lies in a block of 2^(l+1) entries: at its start if the detail is smooth along that axis, and 2^l
+further on if not. Those offsets, 0 or 1 for each axis, are its *orientation*.
+"""
 
 import itertools
 
@@ -13,30 +19,39 @@ def tree_groups(wavelets: Wavelets, families: bool) -> Listed:
     """Each child with its parent, named by the child; with `families`, each parent with all its
     children, named by the parent."""
     layout = wavelets.layout
-    places, names = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    places = [np.empty(0, np.int64)]
+    names = [np.empty(0, np.int64)]
     for piece, indices in layout.pieces():
         here = np.arange(piece.start, piece.stop)
         level, _ = wavelets.bands(indices)
-        at = np.array(np.unravel_index(indices, layout.shape))
-        orientation = at >> level & 1
+        position = np.array(np.unravel_index(indices, layout.shape))
+        orientation = (position >> level) & 1
 
-        parent = (at >> level + 2 << level + 2) + (orientation << level + 1)
-        real, parents = _existing(parent, level + 1 < wavelets.levels, layout.shape)
-        places.append(here[real])
-        names.append(parents if families else indices[real])
+        # Each coefficient is in a group with its parent.
+        parent = _block_start(position, level + 2) + (orientation << (level + 1))
+        exists, parents = _existing(parent, level + 1 < wavelets.levels, layout.shape)
+        places.append(here[exists])
+        names.append(parents if families else indices[exists])
 
-        finer = np.maximum(level - 1, 0)
-        corner = (at >> level + 1 << level + 1) + (orientation << finer)
-        for offset in itertools.product((0, 1), repeat=len(at)):
-            child = corner + (np.array(offset)[:, None] << level)
-            real, children = _existing(child, (level > 0) & (level < wavelets.levels), layout.shape)
-            places.append(here[real])
-            names.append(indices[real] if families else children)
+        # It is also in a group with each of its children.
+        may_have_children = (level > 0) & (level < wavelets.levels)
+        first_child = _block_start(position, level + 1) + (orientation << np.maximum(level - 1, 0))
+        for offset in itertools.product((0, 1), repeat=len(position)):
+            child = first_child + (np.array(offset)[:, None] << level)
+            exists, children = _existing(child, may_have_children, layout.shape)
+            places.append(here[exists])
+            names.append(indices[exists] if families else children)
     return Listed(layout, np.concatenate(places), np.concatenate(names))
 
 
+def _block_start(position: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """The position, rounded down to a multiple of 2^power."""
+    return (position >> power) << power
+
+
 def _existing(
-    coordinates: np.ndarray, possible: np.ndarray, shape: tuple[int, ...]
+    positions: np.ndarray, is_possible: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    real = possible & np.all(coordinates < np.array(shape)[:, None], axis=0)
-    return real, np.ravel_multi_index(tuple(coordinates[:, real]), shape)
+    """Which of the possible positions lie inside the array, and the flat indices of those."""
+    exists = is_possible & np.all(positions < np.array(shape)[:, None], axis=0)
+    return exists, np.ravel_multi_index(tuple(positions[:, exists]), shape)

@@ -1,8 +1,13 @@
-"""The noise level that the data themselves show, from their spectrum and that of white noise.
+"""The noise level that the data themselves show. The estimate is ours.
 
-Damping the modes of K = AQAᵀ by λ/(θ + λ) leaves a misfit. Divided by what the same filter leaves
-of unit white noise, that is the variance of the noise plus what remains of the signal. As λ falls
-the signal's share vanishes, and the ratio levels off at a floor.
+Let K = AQAᵀ have eigenvalues θ. Tikhonov's solution for a given λ leaves the fraction λ/(θ + λ) of
+each mode of the data in its residual. Apply that filter to the data, and to white noise of variance
+1, and divide the two squared norms. The ratio is the variance of the noise, plus what is left of
+the signal. As λ falls the signal's share vanishes, and the ratio levels off at the *noise floor*.
+Exact data show no floor.
+
+K is never diagonalised. A few steps of Lanczos's process from a vector give quadrature rules, which
+bound the filtered norm of that vector from both sides.
 """
 
 from dataclasses import dataclass
@@ -10,87 +15,154 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-# Lanczos's steps have resolved a λ once the two quadrature rules agree there within this factor.
-_RESOLVED = 1.1
-# The ratio is level if it changes by less than _LEVEL while the modes left weaken by _WEAKER.
-_LEVEL, _WEAKER = 1.1, 2.5
-# Fewer modes than this say nothing of the noise.
-_FEWEST = 6
+# A node below this fraction of the largest is rounding, and counts as zero.
+ZERO_NODE = 1e-14
+# The λ that are tried, relative to the largest node: eight to a decade, down to near rounding.
+RELATIVE_LAMBDAS = np.logspace(1, -13, 113)
+# A λ of this fraction of the largest node damps nothing.
+UNDAMPED = 1e-16
+# Lanczos's steps have resolved a λ once its two bounds agree within this factor.
+RESOLVED = 1.1
+# A filter that leaves fewer modes than this says nothing of the noise ...
+FEWEST_MODES = 6
+# ... nor one that leaves fewer than one in this many, since they may not be typical.
+RAREST_MODES = 10
+# The ratio is level if it changes by less than this factor ...
+LEVEL = 1.1
+# ... while the modes that are left weaken by this one. A signal would weaken with them.
+WEAKENING = 2.5
+# A change of the ratio within this many standard errors may be chance.
+CHANCE_ERRORS = 4
+# σ is read where it is lowest after adding this many standard errors, so that a dip by chance
+# among few modes does not win.
+CAUTION_ERRORS = 3
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A vector's squared length, shared among the eigenvalues of K by a quadrature rule."""
+    """A vector's squared norm, shared among the eigenvalues of K by a quadrature rule."""
 
     nodes: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def of(cls, main: np.ndarray, beside: np.ndarray, total: float) -> "Spectrum":
-        nodes, vectors = eigh_tridiagonal(main, beside)
-        return cls(np.where(nodes > 1e-14 * nodes[-1], nodes, 0.0), total * vectors[0] ** 2)
+    def of_tridiagonal(
+        cls, diagonal: np.ndarray, off_diagonal: np.ndarray, squared_norm: float
+    ) -> "Spectrum":
+        nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal)
+        nodes = np.where(nodes > ZERO_NODE * nodes[-1], nodes, 0.0)
+        return cls(nodes, squared_norm * vectors[0] ** 2)
 
-    def left(self, lams: np.ndarray, power: int = 2, moment: int = 0) -> np.ndarray:
-        """Σ weight·θ^moment·(λ/(θ + λ))^power, for each λ."""
+    def filtered(self, lams: np.ndarray, power: int = 2, moment: int = 0) -> np.ndarray:
+        """Σ weight·θ^moment·(λ/(θ + λ))^power, for each λ. By default, the squared residual."""
         filters = lams[:, None] / (self.nodes + lams[:, None])
         return filters**power @ (self.weights * self.nodes**moment)
 
 
 @dataclass(frozen=True)
-class Floor:
+class SpectrumBounds:
+    """Two rules, which bound the squared residual for any λ."""
+
+    lower: Spectrum  # Gauss's
+    upper: Spectrum  # Gauss–Radau's, with a node at zero
+
+    @classmethod
+    def of_lanczos(
+        cls, diagonal: np.ndarray, off_diagonal: np.ndarray, squared_norm: float
+    ) -> "SpectrumBounds":
+        """`off_diagonal` is as long as `diagonal`: its last entry leads to the next vector."""
+        lower = Spectrum.of_tridiagonal(diagonal, off_diagonal[:-1], squared_norm)
+        pivot = diagonal[0]
+        for entry, coupling in zip(diagonal[1:], off_diagonal, strict=False):
+            if pivot <= 0:
+                break
+            pivot = entry - coupling**2 / pivot
+        if pivot <= 0:
+            return cls(lower, lower)  # It has a node at zero already.
+        # This further entry makes the matrix singular.
+        extended = np.append(diagonal, off_diagonal[-1] ** 2 / pivot)
+        return cls(lower, Spectrum.of_tridiagonal(extended, off_diagonal, squared_norm))
+
+
+@dataclass(frozen=True)
+class NoiseFloor:
     """The noise that the data show, and the Tikhonov solution that GCV picks for them."""
 
     sigma: float
-    spread: float  # the relative standard error of `sigma`
-    misfit: float  # that of GCV's solution
-    growth: float  # the norm of the undamped solution over that of GCV's
-    modes: float  # how many modes were resolved beyond those that GCV keeps
-
-
-def bracket(main: np.ndarray, beside: np.ndarray, total: float) -> tuple[Spectrum, Spectrum]:
-    """Gauss's rule and Gauss–Radau's with a node at zero, which bound a misfit from below and from
-    above. They come from Lanczos's tridiagonal matrix, whose `beside` is as long as its `main`."""
-    pivot = main[0]
-    for entry, coupling in zip(main[1:], beside, strict=False):
-        pivot = entry - coupling**2 / pivot if pivot > 0 else 0.0
-    lower = Spectrum.of(main, beside[:-1], total)
-    if pivot <= 0:
-        return lower, lower
-    return lower, Spectrum.of(np.append(main, beside[-1] ** 2 / pivot), beside, total)
+    relative_error: float  # the standard error of `sigma`, relative to it
+    gcv_misfit: float  # the misfit of GCV's solution
+    amplification: float  # the norm of the undamped solution over that of GCV's
+    noise_modes: float  # how many modes were resolved beyond those that GCV keeps
 
 
 def find_floor(
-    data: tuple[Spectrum, Spectrum], white: tuple[Spectrum, Spectrum], missing: int
-) -> tuple[float, Floor | None]:
-    """An upper bound on σ, and the floor if there is one. `missing` observations are zero rows."""
-    signal, probe = data[1], white[1]
-    top, count = max(signal.nodes.max(), probe.nodes.max()), probe.weights.sum() - missing
-    lams = (top or 1.0) * np.logspace(1, -13, 113)
-    misfit, free = signal.left(lams), probe.left(lams) - missing
-    known = (misfit <= _RESOLVED * data[0].left(lams)) & (free >= max(_FEWEST, count / 10))
-    known &= free <= _RESOLVED * (white[0].left(lams) - missing)
-    last = int(np.logical_and.accumulate(known).sum())
-    if last == 0 or top == 0:
+    data: SpectrumBounds, white: SpectrumBounds, missing: int
+) -> tuple[float, NoiseFloor | None]:
+    """An upper bound on σ, and the floor if there is one.
+
+    `white` is from random signs. `missing` observations are zero rows, which no filter damps.
+    """
+    largest = max(data.upper.nodes.max(), white.upper.nodes.max())
+    if largest == 0:
         return np.inf, None
-    lams, misfit, free = lams[:last], misfit[:last], free[:last]
-    variance = misfit / free
+    observations = white.upper.weights.sum() - missing
+    lams = _resolved_lambdas(data, white, missing, largest * RELATIVE_LAMBDAS)
+    if len(lams) == 0:
+        return np.inf, None
+
+    squared_misfit = data.upper.filtered(lams)
+    modes_left = white.upper.filtered(lams) - missing
+    variance = squared_misfit / modes_left
     # A lower λ leaves less signal, but also fewer modes to judge the noise by.
-    spread = np.sqrt(np.maximum(1 / free - 1 / count, 0.0))
-    low = int(np.argmin(variance * np.exp(6 * spread)))
-    sigma = float(np.sqrt(variance[low]))
-
-    strength = probe.left(lams, moment=1) / free
-    stronger = np.flatnonzero(strength >= _WEAKER * strength[-1])
-    if not len(stronger):
-        return sigma, None
-    tail = slice(min(low, stronger[-1]), None)
-    chance = 4 * np.sqrt(np.abs(spread[tail] ** 2 - spread[low] ** 2))
-    if np.any(np.abs(np.log(variance[tail] / variance[low])) > np.log(_LEVEL) + chance):
+    errors = np.sqrt(np.maximum(1 / modes_left - 1 / observations, 0.0))
+    lowest = int(np.argmin(variance * np.exp(2 * CAUTION_ERRORS * errors)))
+    sigma = float(np.sqrt(variance[lowest]))
+    mean_eigenvalue = white.upper.filtered(lams, moment=1) / modes_left
+    if not _is_level(variance, errors, mean_eigenvalue, lowest):
         return sigma, None
 
-    # GCV's function is flat at its low end, where chance would often put the minimum.
-    best = np.argmin(misfit / (probe.left(lams, power=1) - missing) ** 2 * (1 + 2 * spread))
-    ends = np.array([lams[best], 1e-16 * top])
-    damped, undamped = np.sqrt(signal.left(ends, moment=1)) / ends
-    growth = undamped / damped if damped else 1.0
-    return sigma, Floor(sigma, spread[low], misfit[best] ** 0.5, growth, free[best] - free[-1])
+    gcv = squared_misfit / (white.upper.filtered(lams, power=1) - missing) ** 2
+    # GCV is flat at its low end, where chance would often put the minimum. So add its error.
+    best = np.argmin(gcv * (1 + 2 * errors))
+    floor = NoiseFloor(
+        sigma=sigma,
+        relative_error=errors[lowest],
+        gcv_misfit=squared_misfit[best] ** 0.5,
+        amplification=_norm_ratio(data.upper, UNDAMPED * largest, lams[best]),
+        noise_modes=modes_left[best] - modes_left[-1],
+    )
+    return sigma, floor
+
+
+def _resolved_lambdas(
+    data: SpectrumBounds, white: SpectrumBounds, missing: int, lams: np.ndarray
+) -> np.ndarray:
+    """The falling `lams`, up to the first at which the bounds differ or too few modes are left."""
+    observations = white.upper.weights.sum() - missing
+    modes_left = white.upper.filtered(lams) - missing
+    is_usable = modes_left >= max(FEWEST_MODES, observations / RAREST_MODES)
+    is_usable &= modes_left <= RESOLVED * (white.lower.filtered(lams) - missing)
+    is_usable &= data.upper.filtered(lams) <= RESOLVED * data.lower.filtered(lams)
+    return lams[np.logical_and.accumulate(is_usable)]
+
+
+def _is_level(
+    variance: np.ndarray, errors: np.ndarray, mean_eigenvalue: np.ndarray, lowest: int
+) -> bool:
+    """Whether the variance stays near its value at `lowest`, while the modes left weaken."""
+    stronger = np.flatnonzero(mean_eigenvalue >= WEAKENING * mean_eigenvalue[-1])
+    if len(stronger) == 0:
+        return False
+    tail = slice(min(lowest, stronger[-1]), None)
+    change = np.abs(np.log(variance[tail] / variance[lowest]))
+    chance = CHANCE_ERRORS * np.sqrt(np.abs(errors[tail] ** 2 - errors[lowest] ** 2))
+    return not np.any(change > np.log(LEVEL) + chance)
+
+
+def _norm_ratio(data: Spectrum, lam: float, other_lam: float) -> float:
+    """The norm of Tikhonov's solution at `lam`, over that at `other_lam`."""
+    lams = np.array([lam, other_lam])
+    norm, other_norm = np.sqrt(data.filtered(lams, moment=1)) / lams
+    if other_norm == 0:
+        return 1.0
+    return norm / other_norm
