@@ -16,7 +16,7 @@ from .bounded import BoundedSpace
 from .gap import is_convex
 from .krylov.data_space import DataSpace
 from .krylov.space import KrylovSpace
-from .lo_cir.space import LocalSpace
+from .lo_cir.space import LoCirSpace
 from .problem import Problem, Settings
 from .space import Space
 from .state import Stop
@@ -44,7 +44,7 @@ def make_space(problem: Problem, settings: Settings) -> Space:
     if method.process == "gradient":
         if method.exact and settings.lam != "threshold" and is_convex(problem):
             return WorkingSetSpace(problem, settings)
-        return LocalSpace(problem, settings)
+        return LoCirSpace(problem, settings)
     if DataSpace.suits(settings, problem.A.data.size, problem.A.unknowns.size):
         return DataSpace(problem, settings)
     return KrylovSpace(problem, settings)

@@ -101,8 +101,8 @@ class DataSpace(GuardedSpace):
         state = self.state
         with self.team.clock("projected"):
             projected = Bidiagonal(self.B.main, self.B.below, self.B.beta)
-            evidence = self.chooser.evidence(state.alpha)
-            state.alpha = self.chooser.choose(projected, self.settings.alpha, evidence)
+            inputs = self.chooser.rule_inputs(state.alpha)
+            state.alpha = self.chooser.choose(projected, self.settings.alpha, inputs)
             state.residual = projected.residual(state.alpha)
             return projected.solve(state.alpha)
 

@@ -19,7 +19,7 @@ import numpy as np
 from ..._parallel.basis import Basis
 from ..chooser import Chooser
 from ..problem import Problem, Settings
-from ..projected.problem import Bidiagonal, Diagonal, Projected, factor_inverse, gram_inverse
+from ..projected.problem import Bidiagonal, DiagonalForm, Projected, factor_inverse, gram_inverse
 from .processes import Arnoldi, GolubKahan
 from .restarts import Cycle
 
@@ -110,7 +110,7 @@ class Projection:
             y = projected.solve(alpha)
         return ProjectedSolution(y, lam, alpha, self._misfit(y), float(y @ y))
 
-    def _with_fixed_term(self, fixed: np.ndarray, free: np.ndarray) -> Diagonal:
+    def _with_fixed_term(self, fixed: np.ndarray, free: np.ndarray) -> DiagonalForm:
         """The problem ‖My − c‖² + yᵀ·fixed·y + parameter·yᵀ·free·y.
 
         The fixed term becomes further rows of the fit, which the rules do not count as data.
@@ -120,7 +120,7 @@ class Projection:
         M = np.vstack([self.cycle.M, root])
         c = np.append(self.cycle.c, np.zeros(len(root)))
         R_inverse, _ = gram_inverse(free)
-        projected = Diagonal.of(M, c, R_inverse)
+        projected = DiagonalForm.from_matrices(M, c, R_inverse)
         projected.misfit = self._misfit
         projected.rows = len(self.cycle.c)
         return projected
@@ -128,16 +128,18 @@ class Projection:
     def _misfit(self, y: np.ndarray) -> float:
         return float(np.linalg.norm(self.cycle.M @ y - self.cycle.c))
 
-    def _diagonalise(self, R_inverse: np.ndarray | None, d: np.ndarray | None = None) -> Diagonal:
+    def _diagonalise(
+        self, R_inverse: np.ndarray | None, d: np.ndarray | None = None
+    ) -> DiagonalForm:
         """The method's fit, with the penalty ‖Ry + d‖². None stands for R = I, or for d = 0."""
         M = self.cycle.M
         c = self.cycle.c
         if not self.settings.method.normal:
-            return Diagonal.of(M, c, R_inverse, d)
+            return DiagonalForm.from_matrices(M, c, R_inverse, d)
         # AᵀU = VT, so LSMR's fit ‖Aᵀ(Ax − b)‖ is ‖T(My − c)‖.
         assert isinstance(self.process, GolubKahan)
         T = self.process.T
-        projected = Diagonal.of(T @ M, T @ c, R_inverse, d)
+        projected = DiagonalForm.from_matrices(T @ M, T @ c, R_inverse, d)
         projected.misfit = self._misfit
         if self.settings.rule == "upre":
             # Chung and Palmer's (3.12) takes the noise in Aᵀb to be that in b, so ‖A‖ = 1 there.
@@ -164,9 +166,9 @@ class Projection:
         return R_inverse, d
 
     def _choose(self, projected: Projected, given: object, previous: float) -> float:
-        evidence = self.chooser.evidence(previous)
-        evidence.truth = self._compare_with_truth
-        return self.chooser.choose(projected, given, evidence)
+        inputs = self.chooser.rule_inputs(previous)
+        inputs.truth = self._compare_with_truth
+        return self.chooser.choose(projected, given, inputs)
 
     def _compare_with_truth(self) -> tuple[np.ndarray, np.ndarray]:
         """ZᵀZ and Zᵀ(truth − x₀), from which the rule "optimal" finds the error of any y."""

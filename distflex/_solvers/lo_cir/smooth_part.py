@@ -199,7 +199,7 @@ class SmoothPart:
         last = self._state.alpha
         alpha = RULES[str(self._rule)](projected, self._chooser.rule_inputs(last))
         if not last:
-            last = max(float(projected.s.max(initial=0.0)) ** 2, np.finfo(float).tiny)
+            last = max(float(projected.s.max(initial=0.0)) ** 2, float(np.finfo(float).tiny))
         lowest, highest = np.multiply(ALPHA_RANGE, projected.lambda_range[1])
         return min(max(alpha, FASTEST_ALPHA_FALL * last, lowest), highest)
 

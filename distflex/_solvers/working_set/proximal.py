@@ -19,9 +19,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..lo_cir import curvature
-from ..lo_cir.space import LocalSpace
-from ..penalties.convex import Convex
+from ..lo_cir.diagonal import refine_diagonal
+from ..lo_cir.space import LoCirSpace
+from ..penalties.convex import ConvexPenalty
 from ..state import stored_as
 
 # Each step is first tried this much longer than the last, since the curvature falls as the support
@@ -42,7 +42,7 @@ class Momentum:
 class ProximalSteps:
     """It works in `lo-cir`'s vectors, so it needs no memory of its own between steps."""
 
-    def __init__(self, space: LocalSpace, convex: Convex) -> None:
+    def __init__(self, space: LoCirSpace, convex: ConvexPenalty) -> None:
         self._space = space
         self._convex = convex
         self._momentum = space.state.keep(Momentum())
@@ -52,8 +52,8 @@ class ProximalSteps:
         self._diagonal = space.D
 
     def start(self) -> None:
-        curvature.refine(self._space.problem, self._diagonal)
-        if not self._convex.is_single:
+        refine_diagonal(self._space.problem, self._diagonal)
+        if not self._convex.is_entrywise:
             # Shrinking a group has a closed form only if D is the same throughout the group.
             groups = self._convex.groups
             totals = groups.squares(np.sqrt(self._diagonal))
@@ -77,7 +77,7 @@ class ProximalSteps:
             np.subtract(space.problem.b, self._A_x, out=self._residual)
         else:
             self._residual -= self._A_step
-            space.measures.smooth = space.smooth.minimise()
+            space.measures.smooth_norm = space.smooth.minimise()
         space.state.residual = space.team.norm(self._residual)
 
     def degrees_of_freedom(self) -> float:
@@ -99,7 +99,7 @@ class ProximalSteps:
         momentum.lipschitz /= STEP_GROWTH
         while True:
             thresholds = space.state.lam / (momentum.lipschitz * self._diagonal)
-            trial = self._convex.shrink(extrapolated + descent / momentum.lipschitz, thresholds)
+            trial = self._convex.prox(extrapolated + descent / momentum.lipschitz, thresholds)
             space.problem.forward(trial, self._A_trial)
             move = trial - extrapolated
             A_move = self._A_trial - self._A_x - weight * self._A_step

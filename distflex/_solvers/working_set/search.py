@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..chooser import Chooser
-from ..lo_cir.curvature import probed_curvature
+from ..lo_cir.diagonal import probe_diagonal
 from ..problem import Problem, Settings
 from ..state import State, empty, stored_as
 
@@ -125,7 +125,7 @@ class LambdaSearch:
         path = self.path
         given = self._settings.lam
         # Forget any verdict of lo-cir's on σ. Exact degrees of freedom judge it better.
-        self._chooser.fallback.fallback_target = 0.0
+        self._chooser.overrule(0.0)
         path.goal = self._chooser.target**2
         path.lowest_lambda = LOWEST_LAMBDA * lambda_max
         path.next_lambda = first_lambda
@@ -274,7 +274,7 @@ class LambdaSearch:
         if not best.squared_misfit > freedom_left > 0:
             return False
         sigma = (best.squared_misfit / freedom_left) ** 0.5
-        self._chooser.fallback.fallback_target = sigma * self._chooser.target
+        self._chooser.overrule(sigma * self._chooser.target)
         self.path.goal = self._chooser.target**2
         self.path.next_lambda = best.lam
         self.path.has_arrived = False
@@ -344,7 +344,7 @@ class LambdaSearch:
         This is a χ² test of their correlations, against a residual of pure noise.
         """
         variances = np.empty_like(self._correlations)
-        probed_curvature(self._problem, variances, lambda: None, LENGTH_PROBES)
+        probe_diagonal(self._problem, variances, LENGTH_PROBES)
         # Each correlation's variance is its column's squared length times that of the noise.
         variances *= stage.squared_misfit / self._problem.observations
         is_short = (variances > 0) & (SHORT_COLUMN**2 * variances < stage.lam**2)

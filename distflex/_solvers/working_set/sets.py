@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..penalties.convex import Convex
+from ..penalties.convex import ConvexPenalty
 from ..problem import Problem
 from ..space import require_finite
 from ..state import State
@@ -42,7 +42,7 @@ class WorkingSet:
         self,
         problem: Problem,
         state: State,
-        convex: Convex,
+        convex: ConvexPenalty,
         x: np.ndarray,
         correlations: np.ndarray,
     ) -> None:
@@ -140,6 +140,6 @@ class WorkingSet:
         return is_mine, places[is_mine]
 
     def _in_support(self, x: np.ndarray) -> np.ndarray:
-        if self._convex.is_single:
-            return x != self._convex.rest
+        if self._convex.is_entrywise:
+            return x != self._convex.resting_value
         return self._convex.norms(x) > 0

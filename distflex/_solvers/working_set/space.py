@@ -19,8 +19,8 @@ from enum import IntEnum
 import numpy as np
 
 from ..gap import EXACT, measure_gap
-from ..lo_cir.space import LocalSpace
-from ..penalties.convex import Convex
+from ..lo_cir.space import LoCirSpace
+from ..penalties.convex import ConvexPenalty
 from ..problem import Problem, Settings
 from ..space import ratio
 from ..state import stored_as
@@ -66,7 +66,7 @@ class Progress:
     stalls: int = stored_as("idle", 0)
 
 
-class WorkingSetSpace(LocalSpace):
+class WorkingSetSpace(LoCirSpace):
     keeps_bounds = False  # Reweighting ignores the bounds. The later phases impose them exactly.
     loose_gap = EXACT
 
@@ -74,7 +74,7 @@ class WorkingSetSpace(LocalSpace):
         super().__init__(problem, settings)
         self.progress = self.state.keep(Progress())
         self._correlations = self.z
-        self._convex = Convex(self.penalty, self.team)
+        self._convex = ConvexPenalty(self.penalty, self.team)
         self._search = LambdaSearch(problem, settings, self.state, self.chooser, self._correlations)
         self._set = WorkingSet(problem, self.state, self._convex, self.x, self._correlations)
         self._proximal = ProximalSteps(self, self._convex)
@@ -137,8 +137,8 @@ class WorkingSetSpace(LocalSpace):
             return
         super().restart(agreed)
         if agreed["hand_over"]:
-            lam = float(self.team.max([self.pacer.trusted_lambda()])[0])
-            self._search.begin(self.pacer.pace.ceiling, lam, is_chosen=True)
+            lam = float(self.team.max([self.lambda_rule.trusted_lambda()])[0])
+            self._search.begin(self.lambda_rule.descent.lambda_max, lam, is_chosen=True)
             self._start_proximal(iterations_done=self.state.iteration)
 
     def settled(self) -> bool:
@@ -207,7 +207,7 @@ class WorkingSetSpace(LocalSpace):
     def _measure_and_record(self) -> None:
         """Compute Aᵀr, the gap and the size of the support at the new x, and add to the history."""
         progress = self.progress
-        smooth_terms = self.measure_pull(self._correlations)
+        smooth_terms = self.measure_gradient(self._correlations)
         progress.gap, progress.highest_score = measure_gap(
             self._convex, self.state, self.state.lam, self.x, self._correlations, smooth_terms
         )
@@ -219,7 +219,7 @@ class WorkingSetSpace(LocalSpace):
         )
         progress.support_size = self._set.count_support(self.x)
         relative_step = ratio(sums["moved"], sums["size"])
-        self.conclude(relative_step, self.measures.smooth, sums["penalty"], sums["error"])
+        self.conclude(relative_step, self.measures.smooth_norm, sums["penalty"], sums["error"])
 
     # Changing phase
 
@@ -227,7 +227,7 @@ class WorkingSetSpace(LocalSpace):
         # Touch lo-cir's vectors now, so that a lack of memory shows at the start.
         for vector in (self.weights, self.last_weights, self.D, self.H):
             vector[:] = 0.0
-        lambda_max = self._move_to(self._convex.rest)
+        lambda_max = self._move_to(self._convex.resting_value)
         highest_score = lambda_max
         if self.problem.guess is not None:
             guess = self._clip(self.problem.coefficients(self.problem.guess))
@@ -266,11 +266,11 @@ class WorkingSetSpace(LocalSpace):
         self.progress.phase = Phase.REWEIGHTING
         self.progress.phase_began = iterations_done
         self.progress.has_reweighted = True
-        self.measures.first = iterations_done
+        self.measures.began_after = iterations_done
         self.Z.rows[:] = 0.0
         self.AZ.rows[:] = 0.0
         self.state.lam = 0.0
-        self.chooser.fallback.fallback_target = 0.0
+        self.chooser.overrule(0.0)
         super().start()
 
     def _start_proximal(self, iterations_done: int) -> None:
