@@ -31,7 +31,7 @@ def products():
                 layout, unit_vectors(*CELLS.T), Kernel("spherical", reach), workers
             )
             team.traffic.clear()
-            share = factor.by_cell(field(steps)[layout.slab].T.copy()).T
+            share = factor.product(field(steps)[layout.slab].T.copy()).T
             sent = team.sum([team.traffic["bytes"]])[0]
             found[workers, steps, reach] = layout.gather(share), sent
     return found

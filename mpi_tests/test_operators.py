@@ -11,7 +11,8 @@ from scipy import ndimage
 
 from distflex._operators import blur
 from distflex._operators.correlations import Kernel, unit_vectors
-from distflex._operators.covariance import Covariance
+from distflex._operators.covariance import CovarianceTerm
+from distflex._operators.factor import Factor
 from distflex._operators.space_factor import SpaceFactor
 from distflex._operators.tomography import plan_tomography
 from distflex._operators.wavelets import Wavelets
@@ -101,7 +102,8 @@ def measure():
             kernel = Kernel(given["kernel"], given["range_km"], given.get("nu", 1.5))
             time = Kernel(kernel.name, 60.0, kernel.nu, same_hour=at % 2 == 0).in_time(10, 8)
             sigma = np.linspace(1, 2, len(CELLS))[layout.start : layout.stop]
-            Q = Covariance(layout, sigma, SpaceFactor(layout, unit_vectors(*CELLS.T), kernel), time)
+            space = SpaceFactor(layout, unit_vectors(*CELLS.T), kernel)
+            Q = CovarianceTerm(layout, sigma, space, Factor(time))
             found["Q", at] = applied(Q, layout, random(layout.shape))
         layout = uneven(team, (45,))
         names, indices = dense.membership(GROUPS, 45).nonzero()

@@ -51,7 +51,7 @@ def zonal_products():
     with teamwork(WORLD) as team:
         layout = Layout(team, (1, 37), 1, np.array([0, 0, 20, 21, 21, 37]))
         mine = BLOCK[layout.start : layout.stop]
-        found = [ZonalFactor(layout, LAT, LON, NUMBERS, kernel).by_cell(mine) for kernel in KERNELS]
+        found = [ZonalFactor(layout, LAT, LON, NUMBERS, kernel).product(mine) for kernel in KERNELS]
         return [np.vstack(team.fold([part], list.__add__)) for part in found]
 
 

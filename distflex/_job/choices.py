@@ -8,6 +8,7 @@ from .._solvers.methods import METHODS, Method
 from .._solvers.problem import Settings
 from .._solvers.stopping import default_rules
 from .job import Job
+from .priors import has_smooth_prior, states_prior_size
 from .schema import TREES
 
 _NEED_SIGMA = ("discrepancy", "secant", "upre")
@@ -19,11 +20,17 @@ _TALL = 4
 
 def choose_method(job: Job) -> str:
     """The method, once it is known to solve the problem that the job's tables describe."""
-    smooth, sparse = "smooth" in job.tables, "sparse" in job.tables
+    smooth = has_smooth_prior(job)
+    sparse = "sparse" in job.tables
     default = _sparse_default(job) if sparse else "hybrid-lsqr" if smooth else "lsqr"
     name = job.get("solver.method", default)
     method = METHODS[name]
-    for table, taken in (("smooth", method.takes_smooth), ("sparse", method.takes_sparse)):
+    takes = {
+        "sectors": method.takes_smooth,
+        "smooth": method.takes_smooth,
+        "sparse": method.takes_sparse,
+    }
+    for table, taken in takes.items():
         if table not in job.tables or taken:
             continue
         if job.example is None or job.was_overridden(table):
@@ -32,9 +39,9 @@ def choose_method(job: Job) -> str:
                 f"table, as --set {table}=false does."
             )
         job.remove(table)
-    if method.smooth == "must" and not {"smooth", "sparse"} <= job.tables:
+    if method.smooth == "must" and not (has_smooth_prior(job) and "sparse" in job.tables):
         raise job.error(f'"{name}" needs both [smooth] and [sparse]. Add both, or use "{default}".')
-    if method.takes_sparse and "smooth" in job.tables and "sparse" not in job.tables:
+    if method.takes_sparse and has_smooth_prior(job) and "sparse" not in job.tables:
         raise job.error(
             f'"{name}" needs [sparse]. Add it, or use "hybrid-lsqr" for [smooth] alone.'
         )
@@ -47,7 +54,7 @@ def choose_method(job: Job) -> str:
 def _sparse_default(job: Job) -> str:
     """`working-set`, unless the keys alone show that it would leave all the work to `lo-cir`."""
     groups = job["sparse.groups"]
-    by_threshold = "smooth" in job.tables
+    by_threshold = has_smooth_prior(job)
     is_inexact = (
         job.get("sparse.p", 1.0) != 1
         or job["sparse.total_variation"]
@@ -146,7 +153,7 @@ def _parameters(
     automatic = "discrepancy" if noise_known else "gcv" if local else "wgcv"
     lam = alpha = None
     if _has_smooth(job, method):
-        is_sized = job["smooth.sigma"] is not None or job["smooth.relative_sigma"] is not None
+        is_sized = states_prior_size(job)
         alpha = job.get("smooth.alpha", 1.0 if is_sized else automatic)
         if not noise_known and is_sized and job["smooth.alpha"] is None:
             notes.append(
@@ -197,7 +204,7 @@ def _parameters(
 
 
 def _has_smooth(job: Job, method: Method) -> bool:
-    return method.takes_smooth and ("smooth" in job.tables or not method.takes_sparse)
+    return method.takes_smooth and (has_smooth_prior(job) or not method.takes_sparse)
 
 
 def _check_rules(job: Job, name: str, rules: tuple[str, ...], noise_known: bool) -> None:

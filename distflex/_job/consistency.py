@@ -1,6 +1,7 @@
 """Keys that need each other, or cannot go together. No file is read."""
 
 from .job import Job
+from .priors import check_prior_keys
 
 _ONLY_SITES = ("grid.step", "data.period", "background.boundary")
 _NOT_SITES = ("model", "data.values", "data.times", "grid.cells", "grid.shape", "grid.step_hours")
@@ -22,8 +23,7 @@ def check_keys(job: Job) -> None:
         )
     if job["data.start"] and job["data.end"] and job["data.start"] >= job["data.end"]:
         raise job.error("data.start is not before data.end. Swap or correct them.")
-    if job["smooth.relative_sigma"] is not None and job["smooth.mean"] is None:
-        raise job.error("smooth.relative_sigma is a fraction of smooth.mean. Set that too.")
+    check_prior_keys(job)
     if job["output.period"] is not None and job["output.regions"] is None and not job.sites:
         raise job.error("output.period gives totals for each region. Set output.regions too.")
     for key in job.get("fit.parameters", ()):

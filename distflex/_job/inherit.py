@@ -7,6 +7,7 @@ from typing import Any
 from .._solvers.methods import METHODS
 from .job import Job
 from .keys import Resume
+from .priors import has_smooth_prior
 from .schema import KEYS
 
 # "grid" is not a key, but the shapes of the unknowns and the data.
@@ -28,8 +29,8 @@ def inherit(job: Job, identity: Mapping[str, Any]) -> dict[str, Any]:
     if (
         job["solver.method"] not in (None, name)
         or ("sparse" in job.tables and not method.takes_sparse)
-        or ("smooth" in job.tables and not had_smooth)
-        or ("smooth" not in job.tables and had_smooth and method.takes_sparse)
+        or (has_smooth_prior(job) and not had_smooth)
+        or (not has_smooth_prior(job) and had_smooth and method.takes_sparse)
     ):
         return {}
     found = {key: identity[key] for key in _INHERITED if identity.get(key) is not None}

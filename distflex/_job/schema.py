@@ -21,22 +21,37 @@ _exponent = v.number("a number above 0, and at most 2", lambda x: 0 < x <= 2)
 
 
 def _kernel(
-    table: str, ranges: Sequence[str], *, through: str | None, can_fit: bool
+    table: str, kernels: Sequence[str], ranges: Sequence[str], *, can_fit: bool
 ) -> dict[str, Key]:
     """The rows of a correlation kernel's table."""
     rows = {
-        "kernel": Key(v.one_of("spherical", "exponential", "matern"), MATCH, through=through),
-        "nu": Key(_smoothness, MATCH, default=1.5, through=through),
+        "kernel": Key(v.one_of(*kernels), MATCH, through=table),
+        "nu": Key(_smoothness, MATCH, default=1.5, through=table),
     }
     for name in ranges:
-        rows[name] = Key(v.positive, MATCH, through=through, can_fit=can_fit)
+        rows[name] = Key(v.positive, MATCH, through=table, can_fit=can_fit)
     if "range_days" in ranges:
-        rows["same_hour"] = Key(v.flag, MATCH, default=False, through=through)
+        rows["same_hour"] = Key(v.flag, MATCH, default=False, through=table)
     return {f"{table}.{name}": row for name, row in rows.items()}
 
 
 _IN_SPACE = ("range_km",)
 _IN_TIME = ("range_days", "range_hours")
+_DECAYING = ("spherical", "exponential", "matern")
+
+
+def _covariance(table: str) -> dict[str, Key]:
+    """The rows that give one term of the smooth prior its sd and its correlations."""
+    kernels = (*_DECAYING, "constant")
+    return {
+        f"{table}.sigma": Key(
+            v.array(v.not_negative), MATCH, through=f"{table}.sigma", can_fit=True
+        ),
+        f"{table}.relative_sigma": Key(v.positive, MATCH, can_fit=True),
+        **_kernel(f"{table}.space", kernels, _IN_SPACE, can_fit=True),
+        f"{table}.space.regions": Key(v.array(), MATCH, through=f"{table}.space.regions"),
+        **_kernel(f"{table}.time", kernels, _IN_TIME, can_fit=True),
+    }
 
 
 def _fitted_key(value: Any) -> str:
@@ -93,21 +108,20 @@ KEYS: dict[str, Key] = {
     "background.per": Key(
         v.list_of(v.one_of("site", "edge", "month")), MATCH, through="background.per"
     ),
-    "smooth.sigma": Key(v.array(v.not_negative), MATCH, through="smooth.sigma", can_fit=True),
-    "smooth.relative_sigma": Key(v.positive, MATCH, can_fit=True),
+    **_covariance("smooth"),
     "smooth.mean": Key(v.sectors, MATCH, through="smooth.mean", has_entries=True),
     "smooth.lower": Key(v.array(v.bound), MATCH, through="smooth.lower"),
     "smooth.upper": Key(v.array(v.bound), MATCH, through="smooth.upper"),
-    **_kernel("smooth.space", _IN_SPACE, through="smooth.space", can_fit=True),
-    **_kernel("smooth.time", _IN_TIME, through="smooth.time", can_fit=True),
     "smooth.alpha": Key(v.number_or_rule(*RULES), INHERIT),
+    "sectors.NAME.mean": Key(v.array(v.number()), MATCH, through="sectors.NAME.mean"),
+    **_covariance("sectors.NAME"),
     "sparse.p": Key(_exponent, INHERIT, default=1.0),
     "sparse.groups": Key(v.array(None, "time", *TREES), MATCH, through="sparse.groups"),
     "sparse.wavelet.name": Key(v.text, MATCH, through="sparse.wavelet"),
     "sparse.wavelet.levels": Key(v.whole(1, 30), MATCH, through="sparse.wavelet"),
     "sparse.l1_ratio": Key(v.not_negative, INHERIT, default=0.0),
     "sparse.l2_ratio": Key(v.not_negative, INHERIT, default=0.0),
-    **_kernel("sparse.persistence", _IN_TIME, through="sparse.persistence", can_fit=False),
+    **_kernel("sparse.persistence", _DECAYING, _IN_TIME, can_fit=False),
     "sparse.total_variation": Key(v.flag, MATCH, default=False),
     "sparse.lower": Key(v.array(v.bound), MATCH, through="sparse.lower"),
     "sparse.upper": Key(v.array(v.bound), MATCH, through="sparse.upper"),

@@ -1,98 +1,164 @@
-"""The prior covariance Q = D (time ⊗ space) D, applied without forming or inverting it."""
+"""The prior covariance, which is applied without being formed or inverted:
 
-from functools import cached_property
+    Q = Σ Qₖ,      Qₖ = Dₖ (timeₖ ⊗ spaceₖ) Dₖ.
+
+The solution is a sum of independent sectors, and Qₖ is the covariance of sector k. Dₖ is diagonal
+and holds its sd, and timeₖ and spaceₖ are its correlations between steps and between cells.
+
+The solvers see only Q, and find the whole change from the prior mean as ξ = Qw. Sector k's part of
+that change is Qₖw. So a sector costs a product, but no more unknowns.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
 from .._kernels import tiles
 from .._parallel.layout import Layout
-from .factor import Factor
+from .._parallel.random import noise
+from .full_correlation import FullCorrelation
+from .square_root import root_product
 
+# With so many steps, one vector is a wide enough array for the correlations to run at full speed.
 _MANY_STEPS = 16
 
 
-class Spatial(Protocol):
-    def by_cell(self, block: np.ndarray) -> np.ndarray:
-        """The correlation between cells times an array with a row for each of this rank's."""
+class Correlation(Protocol):
+    def product(self, block: np.ndarray, /) -> np.ndarray:
+        """The matrix times a 2-d array, with a row for each step or each of this rank's cells."""
 
 
-class Covariance:
-    """The field has shape (steps, cells), cut by cell, so only the space factor communicates.
+@dataclass(frozen=True, eq=False)
+class CovarianceTerm:
+    """One Qₖ. A field has the shape (steps, cells) and is cut by cell, so only `space` needs to
+    communicate. A correlation that is None is the identity."""
 
-    `sigma` is a number, one value for each of this rank's cells, or its share of a vector.
-    """
-
-    def __init__(
-        self,
-        layout: Layout,
-        sigma: np.ndarray | float,
-        space: Spatial | None = None,
-        time: sparse.csr_array | None = None,
-    ) -> None:
-        self.layout, self._space = layout, space
-        self._sigma = sigma
-        self._time = None if time is None else Factor(time)
+    layout: Layout
+    sd: np.ndarray | float  # a number, one value for each of this rank's cells, or its share
+    space: Correlation | None = None
+    time: Correlation | None = None
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Q times a share, or a block with a share in each column."""
-        layout, width = self.layout, x.shape[1] if x.ndim == 2 else 1
-        steps, cells = layout.outer, layout.local_size // layout.outer
-        if width > 1 and steps >= _MANY_STEPS:
-            # Each vector is then a block already, and one at a time stays in cache.
-            rows = _transposed(np.ascontiguousarray(x)[..., None])
-            for row in rows:
-                row[:] = self(row)
-            return _transposed(rows).reshape(x.shape)
-        sigma = np.reshape(self._sigma, (-1, cells, 1)) if np.size(self._sigma) > 1 else self._sigma
-        with layout.team.clock("covariance"):
-            field = np.multiply(x.reshape(steps, cells, width), sigma if cells else 1.0, order="C")
-            if self._time is not None:
-                field = self._time.product(field.reshape(steps, cells * width)).reshape(field.shape)
-            if self._space is not None:
-                field = _transposed(field).reshape(cells, steps * width)
-                field = _transposed(self._space.by_cell(field).reshape(cells, steps, width))
-            field *= sigma if cells else 1.0
+        """Qₖ times a share, or times a block with a share in each column. Collective."""
+        width = x.shape[1] if x.ndim == 2 else 1
+        if width > 1 and self.layout.outer >= _MANY_STEPS:
+            return self._by_columns(x)
+        with self.layout.team.clock("covariance"):
+            sd = self._sd_field()
+            field = np.multiply(x.reshape(*self._shape, width), sd, order="C")
+            if self.time is not None:
+                field = _along_time(self.time.product, field)
+            if self.space is not None:
+                field = _along_space(self.space.product, field)
+            field *= sd
             return field.reshape(x.shape)
 
     def diagonal(self) -> np.ndarray:
-        variances = np.ravel(np.square(self._sigma))
-        return np.tile(variances, self.layout.local_size // max(len(variances), 1))
+        return np.broadcast_to(np.square(self._sd_field()), (*self._shape, 1)).flatten()
+
+    def draw(self, seed: int) -> np.ndarray:
+        """A share of a Gaussian field with mean 0 and the covariance Qₖ. Apart from rounding, it is
+        the same on any rank count. Collective."""
+        field = noise(self.layout, seed).reshape(*self._shape, 1)
+        if self.time is not None:
+            field = _along_time(self._root_of(self.time), field)
+        if self.space is not None:
+            field = _along_space(self._root_of(self.space), field)
+        return (field * self._sd_field()).ravel()
+
+    def rescaled(self, factors: np.ndarray) -> "CovarianceTerm":
+        """The same correlations, with the sd multiplied by a share."""
+        sd = self._sd_field() * factors.reshape(*self._shape, 1)
+        return replace(self, sd=sd.ravel())
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """The steps, and this rank's cells. Without a grid of cells, each unknown is one."""
+        return self.layout.outer, self.layout.local_size // self.layout.outer
+
+    def _sd_field(self) -> np.ndarray:
+        """The sd, in a shape that broadcasts against (steps, cells, columns)."""
+        if np.size(self.sd) == 1:
+            return np.reshape(self.sd, ())
+        steps, cells = self._shape
+        return np.reshape(self.sd, (1 if np.size(self.sd) == cells else steps, cells, 1))
+
+    def _by_columns(self, block: np.ndarray) -> np.ndarray:
+        """The product with one vector at a time, which then stays in cache."""
+        vectors = _transposed(np.ascontiguousarray(block)[..., None])
+        for vector in vectors:
+            vector[:] = self(vector)
+        return _transposed(vectors).reshape(block.shape)
+
+    def _root_of(self, correlation: Correlation) -> Callable[[np.ndarray], np.ndarray]:
+        if isinstance(correlation, FullCorrelation):
+            return correlation.root_product
+        return lambda block: root_product(correlation.product, block, self.layout.team)
 
 
-class Persistence:
-    """s = L·s′ along time, where L is the symmetric square root of a time kernel's matrix."""
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """Q. `terms` has each Qₖ under its sector's name. A sector that is held fixed has none."""
 
-    def __init__(self, layout: Layout, time: sparse.csr_array) -> None:
-        self.layout = layout
-        values, self._vectors = np.linalg.eigh(time.toarray())
-        self._roots = np.sqrt(np.maximum(values, 0.0))
+    layout: Layout
+    terms: Mapping[str, CovarianceTerm]
 
-    @cached_property
-    def _root(self) -> np.ndarray:
-        return (self._vectors * self._roots) @ self._vectors.T
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Q times a share, or times a block with a share in each column. Collective."""
+        if not self.terms:
+            return np.zeros(x.shape, x.dtype)
+        first, *others = self.terms.values()
+        product = first(x)
+        for term in others:
+            product += term(x)
+        return product
 
-    def synthesis(self, x: np.ndarray) -> np.ndarray:
-        return (self._root @ x.reshape(self.layout.local_shape)).ravel()
+    def diagonal(self) -> np.ndarray:
+        variances = self.layout.zeros()
+        for term in self.terms.values():
+            variances += term.diagonal()
+        return variances
 
-    analysis = synthesis
+    def rescaled(self, factors: Mapping[str, np.ndarray]) -> "Covariance":
+        """The same correlations, with the sd of some sectors multiplied by a share each."""
+        terms = dict(self.terms)
+        for name, share in factors.items():
+            terms[name] = terms[name].rescaled(share)
+        return Covariance(self.layout, terms)
 
-    def variances(self, x: np.ndarray) -> np.ndarray:
-        """The variances after `synthesis`, for independent entries with the variances x."""
-        return (self._root**2 @ x.reshape(self.layout.local_shape)).ravel()
+    def split(self, change: np.ndarray, dual: np.ndarray) -> dict[str, np.ndarray]:
+        """Each sector's part of a change ξ = Qw, given ξ and w. Collective.
 
-    def inverse(self, x: np.ndarray) -> np.ndarray:
-        kept = self._roots > 1e-6 * self._roots.max()
-        vectors = self._vectors[:, kept]
-        field = x.reshape(self.layout.local_shape)
-        return ((vectors / self._roots[kept]) @ (vectors.T @ field)).ravel()
+        Rounding, or a last clip to the bounds, leaves ξ a little off Qw. The sectors share that
+        remainder in proportion to their variances, so that their parts add up to ξ.
+        """
+        parts = {name: term(dual) for name, term in self.terms.items()}
+        remainder = change - sum(parts.values())
+        variances = self.diagonal()
+        remainder /= np.where(variances > 0, variances, 1.0)
+        for name, term in self.terms.items():
+            parts[name] += remainder * term.diagonal()
+        return parts
+
+
+def _along_time(product: Callable[[np.ndarray], np.ndarray], field: np.ndarray) -> np.ndarray:
+    steps, cells, width = field.shape
+    return product(field.reshape(steps, cells * width)).reshape(field.shape)
+
+
+def _along_space(product: Callable[[np.ndarray], np.ndarray], field: np.ndarray) -> np.ndarray:
+    steps, cells, width = field.shape
+    by_cell = product(_transposed(field).reshape(cells, steps * width))
+    return _transposed(by_cell.reshape(cells, steps, width))
 
 
 def _transposed(field: np.ndarray) -> np.ndarray:
-    """With its first two axes exchanged, in C order."""
+    """With its first two axes exchanged, in C order. It is a view if either has the length 1."""
     rows, columns, width = field.shape
     if min(rows, columns) <= 1:
         return field.reshape(columns, rows, width)
-    tiles.transpose(field, rows, columns, width, out := np.empty((columns, rows, width)))
+    out = np.empty((columns, rows, width))
+    tiles.transpose(field, rows, columns, width, out)
     return out

@@ -2,8 +2,11 @@
 
 It then depends only on the two latitudes and the difference in longitude, for any kernel. A padded
 Fourier transform along each row turns it into one small latitude × latitude matrix for each
-wavenumber, exactly. The ranks share out the rows for the transforms, and the wavenumbers for the
-matrices.
+wavenumber, exactly. A product has three steps:
+
+1. Each rank transforms some of the rows.
+2. Each rank multiplies by the matrices of some of the wavenumbers.
+3. Each rank transforms its rows back.
 """
 
 import numpy as np
@@ -25,57 +28,108 @@ class ZonalFactor:
     def __init__(
         self, layout: Layout, lat: np.ndarray, lon: np.ndarray, numbers: np.ndarray, kernel: Kernel
     ) -> None:
-        self._team = team = layout.team
-        self._cells, self._half = layout.stop - layout.start, _half_period(len(lon))
-        self._rows, self._waves = _runs(len(lat), team.size), _runs(self._half + 1, team.size)
-        row, column = np.divmod(numbers, len(lon))
-        mine = self._rows[team.rank]
-        wanted = np.flatnonzero((row >= mine.start) & (row < mine.stop))
-        owners = np.searchsorted(layout.bounds, wanted, side="right") - 1
-        self._exchange = Exchange(team, owners, wanted - layout.bounds[owners])
-        self._at = (column[wanted], row[wanted] - mine.start)
-        self._matrices = np.empty((len(self._waves[team.rank]), len(lat), len(lat)))
-        self._fill(np.radians(lat), np.radians(np.ptp(lon) / (len(lon) - 1)), kernel)
+        team = layout.team
+        self._team = team
+        self._local_cells = layout.stop - layout.start
+        self._half_period = _half_period(len(lon))
+        self._rows_of_rank = _even_ranges(len(lat), team.size)
+        self._waves_of_rank = _even_ranges(self._half_period + 1, team.size)
 
-    def by_cell(self, block: np.ndarray) -> np.ndarray:
-        """The product with an array that has a row for each of this rank's cells."""
-        team, width = self._team, block.shape[1]
-        rows = np.zeros((2 * self._half, len(self._rows[team.rank]), width))
-        rows[self._at] = self._exchange.fetch(block)
-        spectrum = scipy.fft.rfft(rows, axis=0).view(float)
-        del rows
-        theirs = [np.empty((len(self._matrices), len(run), 2 * width)) for run in self._rows]
-        ours = [spectrum[run.start : run.stop] for run in self._waves]
-        team.swap(_filled(ours), _filled(theirs))
-        product = self._matrices @ np.concatenate(theirs, axis=1)
-        for run, part in zip(self._rows, theirs, strict=True):
-            part[...] = product[:, run.start : run.stop]
-        team.swap(_filled(theirs), _filled(ours))
-        del product, theirs
-        result = np.zeros((self._cells, width))
-        self._exchange.add(scipy.fft.irfft(spectrum.view(complex), axis=0)[self._at], result)
-        return result
+        # The cells of the rows that this rank transforms, and where each lies in those rows.
+        own_rows = self._rows_of_rank[team.rank]
+        rows, columns = np.divmod(numbers, len(lon))
+        cells = np.flatnonzero((rows >= own_rows.start) & (rows < own_rows.stop))
+        owners = np.asarray(np.searchsorted(layout.bounds, cells, side="right") - 1)
+        self._exchange = Exchange(team, owners, cells - layout.bounds[owners])
+        self._places = (columns[cells], rows[cells] - own_rows.start)
 
-    def _fill(self, lat: np.ndarray, step: float, kernel: Kernel) -> None:
-        """In each round, a rank works out one row of all the matrices and hands it out."""
-        team, reach = self._team, kernel.reach
-        across = np.sin(step * np.arange(self._half + 1) / 2)[:, None] ** 2
-        for turn in range(max(map(len, self._rows))):
+        lon_step = np.ptp(lon) / (len(lon) - 1)
+        self._matrices = self._make_matrices(np.radians(lat), np.radians(lon_step), kernel)
+
+    def product(self, block: np.ndarray) -> np.ndarray:
+        """The product with an array that has a row for each of this rank's cells. Collective."""
+        width = block.shape[1]
+        own_rows = len(self._rows_of_rank[self._team.rank])
+        padded = np.zeros((2 * self._half_period, own_rows, width))
+        padded[self._places] = self._exchange.fetch(block)
+        spectrum = scipy.fft.rfft(padded, axis=0)
+        del padded
+
+        # The matrices are real, so the real and imaginary parts are just twice as many columns.
+        self._multiply_spectrum(spectrum.view(float))
+
+        product = np.zeros((self._local_cells, width))
+        self._exchange.add(scipy.fft.irfft(spectrum, axis=0)[self._places], product)
+        return product
+
+    def _multiply_spectrum(self, spectrum: np.ndarray) -> None:
+        """In place. Its axes are all the wavenumbers, this rank's rows, and the columns."""
+        own_rows = self._split_by_wave(spectrum)
+        own_waves = [
+            np.empty((len(self._matrices), len(rows), spectrum.shape[2]))
+            for rows in self._rows_of_rank
+        ]
+        self._team.swap(_by_rank(own_rows), _by_rank(own_waves))
+        product = self._matrices @ np.concatenate(own_waves, axis=1)
+        for rows, piece in zip(self._rows_of_rank, own_waves, strict=True):
+            piece[...] = product[:, rows.start : rows.stop]
+        self._team.swap(_by_rank(own_waves), _by_rank(own_rows))
+
+    def _make_matrices(self, lat: np.ndarray, lon_step: float, kernel: Kernel) -> np.ndarray:
+        """Those of this rank's wavenumbers. In each round, every rank works out one row of all the
+        matrices, and hands the other ranks theirs."""
+        team = self._team
+        own_rows = self._rows_of_rank[team.rank]
+        matrices = np.empty((len(self._waves_of_rank[team.rank]), len(lat), len(lat)))
+        lon_lags = lon_step * np.arange(self._half_period + 1)
+        reach = kernel.reach
+        for turn in range(max(len(rows) for rows in self._rows_of_rank)):
             sends = {}
-            if turn < len(self._rows[team.rank]):
-                own = lat[self._rows[team.rank][turn]]
-                haversine = np.sin((lat - own) / 2) ** 2 + np.cos(lat) * np.cos(own) * across
-                distance = arc_km(2 * np.sqrt(haversine))
-                values, near = np.zeros_like(distance), distance <= reach
-                values[near] = kernel(distance[near])
+            if turn < len(own_rows):
+                distances = _distances(lat[own_rows[turn]], lat, lon_lags)
+                is_near = distances <= reach
+                correlations = np.zeros_like(distances)
+                correlations[is_near] = kernel(distances[is_near])
                 # The correlation is even in the lag, so its spectrum is real: a cosine transform.
-                spectrum = scipy.fft.dct(values, type=1, axis=0)
-                sends = _filled([spectrum[run.start : run.stop] for run in self._waves])
-            shape = self._matrices.shape[:2]
-            receives = _filled([np.empty(shape if turn < len(run) else 0) for run in self._rows])
+                spectrum = scipy.fft.dct(correlations, type=1, axis=0)
+                sends = _by_rank(self._split_by_wave(spectrum))
+            receives = {
+                rank: np.empty(matrices.shape[:2])
+                for rank, rows in enumerate(self._rows_of_rank)
+                if turn < len(rows) and len(matrices)
+            }
             team.swap(sends, receives)
-            for rank, part in receives.items():
-                self._matrices[:, self._rows[rank][turn]] = part
+            for rank, row in receives.items():
+                matrices[:, self._rows_of_rank[rank][turn]] = row
+        return matrices
+
+    def _split_by_wave(self, spectrum: np.ndarray) -> list[np.ndarray]:
+        return [spectrum[waves.start : waves.stop] for waves in self._waves_of_rank]
+
+
+class ZonalFactorByRegion:
+    """The same correlation within each region, and none between two. It takes a product for each
+    region. `labels` numbers the region of each of this rank's cells, from 0 to `count` − 1."""
+
+    def __init__(self, whole: ZonalFactor, labels: np.ndarray, count: int) -> None:
+        self._whole = whole
+        self._labels = labels
+        self._count = count
+
+    def product(self, block: np.ndarray) -> np.ndarray:
+        product = np.empty_like(block)
+        for region in range(self._count):
+            is_inside = self._labels == region
+            product[is_inside] = self._whole.product(block * is_inside[:, None])[is_inside]
+        return product
+
+
+def _distances(own_lat: float, lat: np.ndarray, lon_lags: np.ndarray) -> np.ndarray:
+    """In km from a cell at `own_lat`, with a row for each lag in longitude and a column for each
+    latitude, by the haversine formula. The angles are in radians."""
+    across = np.sin(lon_lags / 2)[:, None] ** 2
+    haversine = np.sin((lat - own_lat) / 2) ** 2 + np.cos(lat) * np.cos(own_lat) * across
+    return arc_km(2 * np.sqrt(haversine))
 
 
 def _half_period(columns: int) -> int:
@@ -83,9 +137,10 @@ def _half_period(columns: int) -> int:
     return int(scipy.fft.next_fast_len(columns - 1, real=True))
 
 
-def _runs(count: int, ranks: int) -> list[range]:
+def _even_ranges(count: int, ranks: int) -> list[range]:
     return [range(rank * count // ranks, (rank + 1) * count // ranks) for rank in range(ranks)]
 
 
-def _filled(arrays: list[np.ndarray]) -> dict[int, np.ndarray]:
+def _by_rank(arrays: list[np.ndarray]) -> dict[int, np.ndarray]:
+    """One array for each rank, without the empty ones, which need no message."""
     return {rank: array for rank, array in enumerate(arrays) if array.size}

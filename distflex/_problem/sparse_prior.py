@@ -7,7 +7,7 @@ import numpy as np
 from .._grid.grid import Grid
 from .._job.job import Job
 from .._job.schema import TREES
-from .._operators.covariance import Persistence
+from .._operators.persistence import Persistence
 from .._operators.wavelets import Wavelets, is_orthogonal
 from .._parallel.layout import Layout
 from .._solvers.penalties.bounds import Bounds
@@ -17,7 +17,7 @@ from .._solvers.penalties.penalty import Penalty
 from .._solvers.penalties.trees import tree_groups
 from .._solvers.problem import Transform
 from .fields import Share, read_share
-from .kernels import kernel_identity, read_kernel, step_hours
+from .kernels import kernel_identity, read_time_kernel, step_hours
 from .labels import read_groups
 
 _NAMED = ("none", "time", *TREES)
@@ -28,7 +28,7 @@ class SparsePrior:
 
     def __init__(self, job: Job, layout: Layout, grid: Grid, notes: list[str]) -> None:
         self._job, self._layout, self._grid = job, layout, grid
-        self.persistence = read_kernel(job, grid, "sparse.persistence")
+        self.persistence = read_time_kernel(job, grid, "sparse.persistence")
         self.wavelet = self._wavelet()
         groups = job.get("sparse.groups", "time" if self.persistence else "none")
         self.grouping = groups if isinstance(groups, str) and groups in _NAMED else "listed"

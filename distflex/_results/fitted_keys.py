@@ -57,7 +57,9 @@ def fit_notes(inputs: Inputs, space: Space) -> list[str]:
 
 def _stated_value(inputs: Inputs, key: str) -> float:
     """The number that the job gave. An array counts as 1, so its fitted value is the factor."""
-    sigmas = {"data.sigma": inputs.observations.sigma, "smooth.sigma": inputs.smooth.sigma}
+    sigmas = {"data.sigma": inputs.observations.sigma}
+    for term in inputs.smooth.terms:
+        sigmas[f"{term.table}.sigma"] = term.sigma
     sigma = sigmas.get(key)
     if sigma is not None and sigma.is_uniform:
         return float(sigma.compact())

@@ -12,6 +12,9 @@ TOTALS = "totals.csv"
 FIGURE = "figure.png"
 CHECKPOINTS = "checkpoints"
 
+# In result.nc, the name of a sector's map is this and then the sector's own name.
+SECTOR_PREFIX = "sector_"
+
 RESULT_FORMAT = 1
 CHECKPOINT_FORMAT = 3
 

@@ -11,6 +11,7 @@ from .._parallel.layout import Field
 from .._problem.inputs import Inputs
 from .._solvers.space import Space
 from .anomalies import find_anomalies
+from .names import SECTOR_PREFIX
 from .predictions import listed_field, predict, summarise_offsets
 from .solution import Solution, find_solution
 from .summary import history, summarise
@@ -86,11 +87,13 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) 
 
 
 def _solution_fields(inputs: Inputs, solution: Solution) -> dict[str, np.ndarray]:
-    """The solution, its two parts if it has both, and the prior mean of a flux."""
+    """The solution, its two parts if it has both, its sectors, and the prior mean of a flux."""
     fields = {"solution": solution.whole}
     if solution.smooth is not None and solution.sparse is not None:
         fields["smooth"] = solution.smooth
         fields["sparse"] = solution.sparse
+    for name, share in solution.sectors.items():
+        fields[SECTOR_PREFIX + name] = share
     has_prior_flux = inputs.grid.cells is not None and inputs.smooth.has_mean
     if inputs.job.sites or has_prior_flux:
         fields["prior"] = inputs.smooth.mean.full()

@@ -1,6 +1,6 @@
 """The solution in the user's terms: the solver's iterate, with the prior mean added back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,8 @@ class Solution:
     whole: np.ndarray
     smooth: np.ndarray | None  # with the prior mean
     sparse: np.ndarray | None
+    # With [sectors], each one by name, with its own mean. They add up to the smooth part.
+    sectors: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def with_mean(inputs: Inputs, share: np.ndarray) -> np.ndarray:
@@ -30,13 +32,25 @@ def find_solution(inputs: Inputs, space: Space) -> Solution:
     if coefficients is None:
         assert change is not None
         smooth = _within_bounds(inputs, space, with_mean(inputs, change))
-        return Solution(whole=smooth, smooth=smooth, sparse=None)
+        return Solution(smooth, smooth, None, _sectors(inputs, space, change))
 
     sparse = space.problem.synthesis(coefficients)
     if change is None:
         return Solution(whole=with_mean(inputs, sparse), smooth=None, sparse=sparse)
     smooth = with_mean(inputs, change)
-    return Solution(whole=smooth + sparse, smooth=smooth, sparse=sparse)
+    return Solution(smooth + sparse, smooth, sparse, _sectors(inputs, space, change))
+
+
+def _sectors(inputs: Inputs, space: Space, change: np.ndarray) -> dict[str, np.ndarray]:
+    """Share the smooth part's change from the prior mean among the sectors."""
+    if not inputs.smooth.has_sectors:
+        return {}
+    sectors = {term.name: term.mean.full() for term in inputs.smooth.terms}
+    if inputs.team.any(change.any()):
+        assert space.problem.covariance is not None
+        for name, part in space.problem.covariance.split(change, space.smooth_dual()).items():
+            sectors[name] = sectors[name] + part
+    return sectors
 
 
 def _within_bounds(inputs: Inputs, space: Space, smooth: np.ndarray) -> np.ndarray:

@@ -67,7 +67,7 @@ def forecast(inputs: Survey, ranks: int) -> Forecast:
     # Inputs that stay, and the temporaries of the costliest step.
     held = inputs.has_truth + (inputs.guess is not None) + 2 * smooth.has_mean
     held += {"none": 0, "time": 0}.get(sparse.grouping, 5)
-    passing = 3 if smooth.space or smooth.time else 1 + bool(sparse.wavelet or sparse.persistence)
+    passing = 3 if smooth.has_kernels else 1 + bool(sparse.wavelet or sparse.persistence)
     sides = [f"{part}.{side}" for part in ("smooth", "sparse") for side in ("lower", "upper")]
     held += sum(inputs.job[key] is not None for key in sides)
     if smooth.bounds is not None or sparse.total_variation:

@@ -45,7 +45,7 @@ def count() -> dict:
                 found[name].append(image_bytes(grid.shape[1], team.size))
                 continue
             points = unit_vectors(grid.cells.lat, grid.cells.lon)
-            sent = flux_bytes(points, inputs.smooth.space, grid.shape[0], team.size)
+            sent = flux_bytes(points, inputs.smooth.terms[0].space, grid.shape[0], team.size)
             found[name].append(round(sent + 16 * problem.observations))
     return found
 

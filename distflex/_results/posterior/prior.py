@@ -9,7 +9,8 @@ have either term, or both.
 
 import numpy as np
 
-from ..._operators.covariance import Persistence
+from ..._job.priors import SPARSE, WHOLE
+from ..._operators.persistence import Persistence
 from ..._solvers.space import Space
 
 
@@ -39,10 +40,17 @@ class Prior:
         strengths = [value for value in (alpha, lam) if value is not None]
         return len(strengths) > 0 and min(strengths) > 0
 
-    def __call__(self, block: np.ndarray) -> np.ndarray:
-        """C times a block with a share in each column."""
-        if self._alpha is None:
+    def __call__(self, block: np.ndarray, part: str = WHOLE) -> np.ndarray:
+        """C times a block with a share in each column. With a `part`, which is a sector's name or
+        SPARSE, only that part's term of C."""
+        if self._alpha is None or part == SPARSE:
             return self._sparse_product(block)
+        if part != WHOLE:
+            assert self._problem.covariance is not None
+            term = self._problem.covariance.terms.get(part)
+            if term is None:
+                return np.zeros(block.shape)  # The sector is held fixed.
+            return term(block) / self._alpha
         product = self._problem.Q(block)
         if self._alpha != 1:
             product /= self._alpha

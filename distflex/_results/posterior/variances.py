@@ -10,13 +10,17 @@ bounds its error. The sums are taken in groups:
 
 1. Multiply each h by C, for its prior variance, and then by A, for its a.
 2. Solve for all the w of the group together, until each bound is a small part of its variance.
+
+A sum may be over one part of the solution, such as a sector. The parts are independent under the
+prior, so the same formulas hold with that part's own term of C in step 1. S stays as it is.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..._job.priors import WHOLE
 from ..._solvers.state import State, empty
 from .directions import Directions, row_dots
 
@@ -43,6 +47,21 @@ class Sums:
     joint: int
     # Given a block, returns this rank's part of those first sums, for each of its columns.
     apply: Callable[[np.ndarray], np.ndarray]
+    # The part of the solution that each of the first sums is over. Any others are over the whole.
+    parts: Sequence[str] = ()
+
+    def covariances(
+        self, prior: Callable[..., np.ndarray], chosen: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """A block with the prior covariance of the solution with each chosen sum, given their h."""
+        parts = [self.parts[number] if number < len(self.parts) else WHOLE for number in chosen]
+        if len(set(parts)) == 1:
+            return prior(weights, parts[0])
+        covariances = np.empty(weights.shape)
+        for part in dict.fromkeys(parts):  # in the same order on every rank, unlike a set
+            columns = [own == part for own in parts]
+            covariances[:, columns] = prior(weights[:, columns], part)
+        return covariances
 
 
 @dataclass
@@ -96,7 +115,7 @@ class _Group:
         """Find the prior variance and the vector a of the next few sums."""
         found = self._found
         weights = self._sums.weights(chosen)
-        covariances = self._directions.prior(weights)
+        covariances = self._sums.covariances(self._directions.prior, chosen, weights)
         prior_variances = self._team.sum(row_dots(weights.T, covariances.T))
         del weights
         found.prior_variances = np.append(found.prior_variances, prior_variances)
