@@ -183,7 +183,7 @@ def _check_fit(job: Job, settings: Settings, smooth: SmoothPrior) -> None:
 def _identify(found: Survey, data: Observations, model: Any) -> dict[str, Any]:
     """Limits and output settings do not decide the iterates, so a resumed run may change them."""
     job, settings, sigma = found.job, found.settings, found.job["data.sigma"]
-    in_time = found.smooth.time or found.sparse.persistence
+    in_time = found.smooth.needs_step_hours or found.sparse.persistence
     identity = {
         "model": model,
         "grid": [*found.grid.shape, found.plan.data.size],

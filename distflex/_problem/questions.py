@@ -39,7 +39,7 @@ def find_questions(
         "the sites' names": list(data.sampling.sites),
         "the steps' dates": _optional_fingerprint(grid.dates),
         "the steps' spans": _optional_fingerprint(grid.spans),
-        "the sectors": {name: part.checksum() for name, part in smooth.sectors.items()},
+        "the sectors": {name: part.checksum() for name, part in smooth.mean_parts.items()},
     }
     cells = grid.cells
     if cells is not None:

@@ -157,15 +157,3 @@ class SmoothPrior:
             f"within smooth.lower and smooth.upper, since its sd is 0. {remedy} above 0",
         )
         return lower, upper
-
-    @property
-    def sectors(self) -> dict[str, Share]:
-        return self.mean_parts
-
-    @property
-    def sigma(self) -> Share:
-        return self.terms[0].sigma
-
-    @property
-    def time(self) -> bool:
-        return self.needs_step_hours

@@ -70,7 +70,7 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) 
         outcome.totals = totals.table(
             solution, uncertainty.total_variances, uncertainty.total_prior_variances
         )
-        summary |= summarise_totals(outcome.totals)
+        summary |= summarise_totals(outcome.totals, inputs.smooth.has_sectors)
         summary["notes"] += totals.notes()
 
     verdict = judge(inputs, space, predictions, uncertainty)

@@ -44,6 +44,7 @@ def _details(summary: Mapping[str, Any]) -> Iterator[str]:
     yield from _sites(summary.get("sites", {}))
     yield from _table("offset", summary.get("background", {}), ("mean", "sd"))
     yield from _totals(summary.get("totals", {}))
+    yield from _sectors(summary.get("sectors", {}))
     for note in summary["notes"]:
         if note not in summary["warnings"]:
             yield f"note: {note}"
@@ -86,6 +87,20 @@ def _totals(totals: Mapping[str, Any]) -> Iterator[str]:
         yield from _table("region", _largest_first(totals, "mean"), MEAN_COLUMNS)
     else:
         yield from _table("region", totals, MEAN_COLUMNS)
+
+
+def _sectors(sectors: Mapping[str, Any]) -> Iterator[str]:
+    """Each sector in the whole domain, if that is a region, and otherwise in every region."""
+    rows = {}
+    for sector, regions in sectors.items():
+        if "all" in regions:
+            rows[sector] = regions["all"]
+        else:
+            rows |= {f"{sector} in {region}": row for region, row in regions.items()}
+    if any("total" in row for row in rows.values()):
+        yield from _table("sector, Tg/yr", rows, TOTAL_COLUMNS)
+    else:
+        yield from _table("sector", rows, MEAN_COLUMNS)
 
 
 def _largest_first(rows: Mapping[str, Any], column: str) -> dict[str, Any]:

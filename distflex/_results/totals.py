@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.atmosphere.gases import Gas
+from .._job.priors import WHOLE
+from .._problem.gas import gas_of
 from .._problem.inputs import Inputs
 from .region_means import ALL, RegionMeans
+from .sector_rows import sector_rows
 from .solution import Solution
-
-# The sector that takes the change in a cell where every sector's prior mean is zero.
-UNATTRIBUTED = "unattributed"
 
 # A mean is in the solution's units, and a total is in Tg a year.
 MEAN_COLUMNS = ("mean", "sd", "prior_sd")
@@ -28,11 +27,7 @@ class TotalRow:
 
 class Totals:
     """Each row is a sector's mean over a region's area and a period's time. The first rows are
-    those of the whole flux and all the time, one for each region.
-
-    The sectors of smooth.mean have one prior between them. Each takes a fraction of the change in
-    a cell, in proportion to the size of its prior mean there.
-    """
+    those of the whole flux and all the time, one for each region."""
 
     def __init__(self, inputs: Inputs) -> None:
         assert inputs.regions is not None
@@ -40,22 +35,22 @@ class Totals:
         self._means = RegionMeans(inputs)
         self.names = inputs.regions.names
 
-        sector_priors = {name: part.full() for name, part in inputs.smooth.sectors.items()}
-        self._gross_prior = sum(np.abs(prior) for prior in sector_priors.values())
-        self._priors = {ALL: inputs.smooth.mean.full(), **sector_priors}
-        if sector_priors and inputs.team.any(np.any(self._gross_prior == 0)):
-            self._priors[UNATTRIBUTED] = inputs.plan.unknowns.zeros()
-
-        rows = itertools.product(self._means.periods, self._priors, range(len(self.names)))
+        self._sectors = sector_rows(inputs)
+        rows = itertools.product(self._means.periods, self._sectors.names, range(len(self.names)))
         self.rows = [TotalRow(*row) for row in rows]
 
+    def parts(self) -> list[str]:
+        """For each row, the part of the solution that its weights apply to."""
+        return [self._sectors.part(row.sector) for row in self.rows]
+
     def weights(self, chosen: np.ndarray) -> np.ndarray:
-        """A block with a column for each chosen row: its weights on the change from the prior."""
+        """A block with a column for each chosen row: its weights on its part's change."""
         rows = [self.rows[number] for number in chosen]
         block = self._means.weights([row.region for row in rows], [row.period for row in rows])
-        for sector in {row.sector for row in rows} - {ALL}:
-            columns = [row.sector == sector for row in rows]
-            block[:, columns] *= np.reshape(self._fraction(sector), (-1, 1))
+        for sector in {row.sector for row in rows}:
+            fraction = self._sectors.fraction(sector)
+            if fraction is not None:
+                block[:, [row.sector == sector for row in rows]] *= fraction[:, None]
         return block
 
     def region_means(self, block: np.ndarray) -> np.ndarray:
@@ -87,7 +82,7 @@ class Totals:
         return lines
 
     def notes(self) -> list[str]:
-        gas = Gas.of(self._inputs.job)
+        gas = gas_of(self._inputs.job)
         units = self._inputs.smooth.units
         cells = self._inputs.grid.cells
         notes = []
@@ -105,43 +100,40 @@ class Totals:
 
     def _posterior_and_prior_means(self, solution: Solution) -> dict[tuple[str, str], list[Any]]:
         """For each period and sector, a pair for each region. Collective."""
-        change = solution.whole - self._priors[ALL]
         means = {}
-        for sector, prior in self._priors.items():
-            fields = np.column_stack([prior + change * self._fraction(sector), prior])
+        for sector in self._sectors.names:
+            estimate = self._sectors.estimate(sector, solution)
+            fields = np.column_stack([estimate, self._sectors.prior(sector)])
             for period in self._means.periods:
                 local = self._means.local_means(fields, period)
                 means[period, sector] = self._inputs.team.sum(local).tolist()
         return means
 
-    def _fraction(self, sector: str) -> np.ndarray | float:
-        """The fraction of the change in each unknown that goes to a sector."""
-        if sector == ALL:
-            return 1.0
-        has_no_prior = np.equal(self._gross_prior, 0)
-        if sector == UNATTRIBUTED:
-            return has_no_prior
-        return np.abs(self._priors[sector]) / np.where(has_no_prior, 1.0, self._gross_prior)
-
     def _teragrams_per_area(self) -> float | None:
         """The Tg a year that a flux of 1 gives over a cell of area 1, if that is known."""
         cells = self._inputs.grid.cells
-        per_square_metre = Gas.of(self._inputs.job).teragrams_a_year(self._inputs.smooth.units)
+        per_square_metre = gas_of(self._inputs.job).teragrams_a_year(self._inputs.smooth.units)
         if not per_square_metre or cells is None or not cells.square_metres:
             return None
         return per_square_metre * cells.square_metres
 
 
-def summarise_totals(lines: list[dict[str, Any]]) -> dict[str, Any]:
-    """The summary's entries: for each region, the line of the whole flux and all the time."""
-    totals = {}
+def summarise_totals(lines: list[dict[str, Any]], with_sectors: bool) -> dict[str, Any]:
+    """The summary's entries, from the lines that are for all the time."""
+    by_sector: dict[str, dict[str, Any]] = {}
     prior_means = {}
     for line in lines:
-        if line["sector"] == ALL and line["period"] == ALL:
-            columns = [column for column in (*MEAN_COLUMNS, *TOTAL_COLUMNS) if column in line]
-            totals[line["region"]] = {column: line[column] for column in columns}
+        if line["period"] != ALL:
+            continue
+        columns = [column for column in (*MEAN_COLUMNS, *TOTAL_COLUMNS) if column in line]
+        regions = by_sector.setdefault(line["sector"], {})
+        regions[line["region"]] = {column: line[column] for column in columns}
+        if line["sector"] == WHOLE:
             prior_means[line["region"]] = line["prior_mean"]
-    return {"totals": totals, "prior_means": prior_means}
+    entries = {"totals": by_sector.pop(WHOLE), "prior_means": prior_means}
+    if with_sectors:
+        entries["sectors"] = by_sector
+    return entries
 
 
 def _sd(variances: np.ndarray | None, row: int) -> float | None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._job.priors import size_keys
 from .._problem.inputs import Inputs, Survey
 from .._solvers.space import Space
 from .posterior.errors import Errors, find_errors
@@ -63,7 +64,8 @@ class _WantedSums:
             return Sums(self.count, self._weights, 0, _no_region_means)
         regions = len(self._totals.names)
         correlated = regions if regions <= _MOST_CORRELATED_REGIONS else 0
-        return Sums(self.count, self._weights, correlated, self._totals.region_means)
+        parts = self._totals.parts()
+        return Sums(self.count, self._weights, correlated, self._totals.region_means, parts)
 
     def _weights(self, chosen: np.ndarray) -> np.ndarray:
         """A block with h in a column, for each of the chosen sums. Their numbers are in order."""
@@ -124,9 +126,10 @@ def find_uncertainty(
 
     errors = find_errors(space, wanted.as_sums(), inputs.questions, wants_map(inputs), pause)
     if errors.is_lost_to_rounding:
+        sizes = ", ".join(size_keys(inputs.job)) if inputs.smooth.has_sectors else "smooth.sigma"
         note = (
             "There is no sd: the prior is over 100,000 times wider than the data allow, so "
-            "rounding would swamp it. Check the units of smooth.sigma and data.sigma."
+            f"rounding would swamp it. Check the units of {sizes} and data.sigma."
         )
         return Uncertainty(notes=[note])
 

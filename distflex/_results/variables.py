@@ -12,10 +12,11 @@ from .._grid.dates import shown
 from .._grid.lattice import Lattice
 from .._parallel.layout import Field
 from .._problem.inputs import Inputs
+from .names import SECTOR_PREFIX
 from .outcome import Outcome
 from .predictions import listed_layout
 
-LONG_NAMES = {
+_LONG_NAMES = {
     "solution": "estimated solution",
     "smooth": "smooth part of the solution, with the prior mean",
     "sparse": "sparse part of the solution",
@@ -79,7 +80,7 @@ def variables(inputs: Inputs, outcome: Outcome) -> _Variables:
     }
 
     for name, field in outcome.fields.items():
-        described = {"long_name": LONG_NAMES[name]}
+        described = {"long_name": long_names(inputs)[name]}
         if name in OF_DATA:
             written[name] = ResultVariable(data_dims, field, described | data_attrs)
         else:
@@ -87,8 +88,18 @@ def variables(inputs: Inputs, outcome: Outcome) -> _Variables:
     return written | _history(outcome) | data_coordinates
 
 
+def long_names(inputs: Inputs) -> dict[str, str]:
+    """The description of each field or history that the run may write, by its name."""
+    names = dict(_LONG_NAMES)
+    if inputs.smooth.has_sectors:
+        for term in inputs.smooth.terms:
+            names[SECTOR_PREFIX + term.name] = f"estimate of the sector {term.name}"
+    return names
+
+
 def _solution_units(inputs: Inputs) -> str | None:
-    return inputs.job.get("output.units", inputs.smooth.units or inputs.smooth.sigma.units)
+    stated = inputs.smooth.units or inputs.smooth.terms[0].sigma.units
+    return inputs.job.get("output.units", stated)
 
 
 def _history(outcome: Outcome) -> _Variables:
@@ -97,7 +108,7 @@ def _history(outcome: Outcome) -> _Variables:
     numbers = np.arange(1, count + 1)
     history = {"iteration": ResultVariable(dims, numbers, {"long_name": "iteration"})}
     for name, values in outcome.history.items():
-        history[name] = ResultVariable(dims, values, {"long_name": LONG_NAMES[name]})
+        history[name] = ResultVariable(dims, values, {"long_name": _LONG_NAMES[name]})
     return history
 
 

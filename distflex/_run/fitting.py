@@ -22,7 +22,7 @@ def fit_parameters(inputs: Inputs, space: Space, pause: Callable[[str], None]) -
     family = Family(
         noise=lambda logs: data.noise(factors(logs)),
         covariance=lambda logs: inputs.smooth.covariance(factors(logs)),
-        of_noise=[not key.startswith("smooth.") for key in keys],
+        of_noise=[not key.startswith(("smooth.", "sectors.")) for key in keys],
         alpha=inputs.settings.alpha,
     )
     d = departures(data, inputs.smooth, problem.A.model)

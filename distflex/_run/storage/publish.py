@@ -14,7 +14,7 @@ from ..._results.outcome import Outcome
 from ..._results.predictions import listed_layout
 from ..._results.summary import HISTORY, costs
 from ..._results.totals import MEAN_COLUMNS, TOTAL_COLUMNS
-from ..._results.variables import LONG_NAMES, OF_DATA, variables
+from ..._results.variables import OF_DATA, long_names, variables
 from .directory import RunDirectory
 from .files import write_json
 from .result_file import read_field, write_result
@@ -48,7 +48,7 @@ def publish(directory: RunDirectory, inputs: Inputs, outcome: Outcome) -> None:
 def read_back(path: Path, inputs: Inputs, summary: dict[str, Any]) -> Outcome:
     """The outcome of a finished run, from its files."""
     with inputs.team.together(), h5py.File(path / names.RESULT, "r", locking=False) as file:
-        stored = [name for name in LONG_NAMES if name in file]
+        stored = [name for name in long_names(inputs) if name in file]
         history = {name: file[name][()] for name in stored if name in HISTORY}
     fields = {}
     for name in (name for name in stored if name not in HISTORY):
@@ -60,7 +60,8 @@ def read_back(path: Path, inputs: Inputs, summary: dict[str, Any]) -> Outcome:
 
 def _columns(inputs: Inputs, line: dict[str, Any]) -> list[str]:
     """A job with no sites, sectors or periods has a line for each region, and no more."""
-    is_split = inputs.job.sites or inputs.smooth.sectors or inputs.job["output.period"]
+    has_sectors = inputs.smooth.has_sectors or inputs.smooth.mean_parts
+    is_split = inputs.job.sites or has_sectors or inputs.job["output.period"]
     splits = ["sector", "period"] if is_split else []
     return ["region", *splits, *MEAN_COLUMNS, *(key for key in TOTAL_COLUMNS if key in line)]
 
