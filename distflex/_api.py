@@ -1,14 +1,10 @@
 """The Python functions: a job is put together from their arguments, and run like any other."""
 
-import json
 import os
-import pickle
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,80 +15,26 @@ from petsc4py import PETSc
 from ._errors import InputError, ResultWarning
 from ._job.job import Job
 from ._job.values import time_limit
-from ._operators.pylops_mpi import Side, find_sides, is_from_pylops_mpi
-from ._parallel.exchange import Relayout
-from ._parallel.layout import Field, Layout
+from ._parallel.layout import Field
 from ._parallel.team import PATIENCE, Team
 from ._problem.inputs import Inputs
+from ._results.outcome import Outcome
 from ._results.solution import with_mean
 from ._run import signals
+from ._run.arguments import job_from_arguments, model_table
 from ._run.execute import Run, teamwork
+from ._run.python_results import Progress, Result
 from ._run.sources import choose_job
 from ._run.supervisor import Options
+from ._run.vectors import Exporter, VecExporter, choose_exporter
 from ._solvers.space import Space
+
+# Pickles name these classes as this module's, so they must stay importable from here.
+__all__ = ["Progress", "Result", "run_job", "solve"]
 
 _Path = str | os.PathLike[str]
 _Table = Mapping[str, Any] | bool | None
-
-
-@dataclass(frozen=True)
-class Progress:
-    """What a callback is told after each iteration."""
-
-    iteration: int
-    products: int
-    residual_norm: float
-    lam: float
-    alpha: float
-    objective: float
-    solution: Any
-    """The iterate, in the form of `Result.solution`. A Vec is destroyed after the call."""
-
-
-@dataclass(frozen=True)
-class Result:
-    """The outcome of `solve` or `run_job`.
-
-    The vectors are PETSc Vecs if the model was a PETSc Mat, and always from `run_job`. They are
-    DistributedArrays if the model and the data came from PyLops-MPI. Otherwise they are whole NumPy
-    arrays on every rank. They are None if the run stopped while loading.
-    """
-
-    solution: Any = field(repr=False)
-    smooth: Any = field(repr=False)
-    """With `sparse`, the two parts of the solution; None unless the problem has both."""
-    sparse: Any = field(repr=False)
-    fitted: Any = field(repr=False)
-    status: str
-    """"converged", "max_iterations" or "interrupted"."""
-    reason: str
-    iterations: int
-    history: dict[str, np.ndarray] = field(repr=False)
-    """One value for each iteration, under the names that result.nc uses."""
-    summary: dict[str, Any] = field(repr=False)
-    """The content of summary.json."""
-    sd: Any = field(default=None, repr=False)
-    prior_sd: Any = field(default=None, repr=False)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The reasons why the answer may be wrong. Each was also issued as a `ResultWarning`."""
-        return list(self.summary.get("warnings", []))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """PETSc cannot pickle a Vec, so its values travel instead."""
-        vecs = {name: v for name, v in vars(self).items() if isinstance(v, PETSc.Vec)}
-        if any(vec.getComm().getSize() > 1 for vec in vecs.values()):
-            raise pickle.PicklingError(
-                "This Result's vectors are shared among several ranks, and one rank cannot pickle "
-                "them. Read its result.nc, or pickle this rank's share, result.solution.array."
-            )
-        return vars(self) | {name: v.array_r.copy() for name, v in vecs.items()} | {"vecs": [*vecs]}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name in state.pop("vecs", ()):
-            state[name] = PETSc.Vec().createWithArray(state[name], comm=PETSc.COMM_SELF)
-        vars(self).update(state)
+_Callback = Callable[[Progress], object]
 
 
 def solve(
@@ -114,7 +56,7 @@ def solve(
     x0: Any = None,
     truth: Any = None,
     regions: Any = None,
-    callback: Callable[[Progress], object] | None = None,
+    callback: _Callback | None = None,
     directory: _Path | None = None,
     checkpoint_every: int | str | bool | None = None,
     resume: bool = False,
@@ -123,55 +65,158 @@ def solve(
     comm: Any = None,
     verbose: bool = False,
 ) -> Result:
-    """Estimate x from b = Ax + noise. Every rank of `comm` calls this with the same arguments.
+    """Estimate x from the data b = Ax + background + noise.
 
-    `A` is a NumPy array, a SciPy sparse matrix, a SciPy, PyLops or PyLops-MPI operator, or a PETSc
-    Mat; or the job file's [model] table, such as `{"psf": psf, "boundary": "zero"}`. Vectors are
-    NumPy arrays, PETSc Vecs or DistributedArrays, and none is modified. `sigma` is the noise's
-    standard deviation.
-    `smooth`, `sparse`, `solver` and `grid` hold the keys of the job file's tables;
-    `sparse=True` is an ℓ1 penalty with the defaults. `x0` changes the start, never the problem.
-    `callback` is called on every rank after each iteration, and stops the run by returning True.
-    With `directory`, results and checkpoints are written as by the command.
+    Under ``mpiexec``, every rank of `comm` calls this with the same arguments. A vector may be a
+    NumPy array, an xarray DataArray, a PETSc Vec or a PyLops-MPI DistributedArray, and none is
+    modified. A *table* is a dictionary with the keys of the job file's table of that name, in
+    which arrays may take the place of files.
 
-    Raises `InputError` for a bad argument, and any other exception on every rank alike.
+    Parameters
+    ----------
+    A : matrix, operator or dict
+        The model: a NumPy array, a SciPy sparse matrix, a SciPy, PyLops or PyLops-MPI operator,
+        or a PETSc Mat. It may also be the table [model], such as
+        ``{"psf": psf, "boundary": "zero"}`` for a blur.
+    b : vector
+        The data. NaN marks a missing observation.
+    sigma : float, vector or "estimate", optional
+        The standard deviation of the noise. Error bars need it, and so does the default choice of
+        a penalty's weight, which otherwise comes from generalised cross-validation.
+    smooth : dict or bool, optional
+        The table of the Gaussian prior, such as ``{"mean": prior, "sigma": 2.0}``. True gives a
+        Tikhonov penalty whose weight is chosen for you.
+    sparse : dict or bool, optional
+        The table of the sparse penalty, such as ``{"total_variation": True}``. True gives an ℓ1
+        penalty whose weight is chosen for you.
+    method : str, optional
+        The name of the method. The default suits the priors that are given.
+    max_iterations : int, optional
+        The cap on iterations. The default depends on the method.
+    solver : dict, optional
+        The table of the method's settings, such as ``{"tolerance": 1e-8}``.
+    grid : dict, optional
+        The table that says how the unknowns are arranged: ``{"shape": (256, 256)}`` for an image,
+        or ``{"cells": positions, "step_hours": 3}`` for fluxes, with a row (lat, lon) a cell.
+    data : dict, optional
+        The table with all else that is known of the observations, such as their ``"times"`` and
+        the ``"correlation"`` of their errors.
+    fit : dict, optional
+        The table that lists keys to fit by maximum likelihood before solving, such as
+        ``{"parameters": ["data.sigma", "smooth.sigma"]}``.
+    output : dict, optional
+        The table of results to work out. ``{"sd": True}`` asks for `Result.sd`.
+    sectors : dict, optional
+        For a flux that is a sum of independent sectors, a table for each under its name, such as
+        ``{"fossil": {"mean": inventory, "relative_sigma": 0.5}}``.
+    background : float or vector, optional
+        The part of the data that x does not explain. The default is 0.
+    x0 : vector, optional
+        A starting guess. It changes the path to the answer, but never the problem.
+    truth : vector, optional
+        The true x, in a test. The error of each iterate is then recorded.
+    regions : vector, optional
+        A label for each unknown or cell. ``summary["totals"]`` then has each region's mean, with
+        its standard deviation.
+    callback : callable, optional
+        Called on every rank after each iteration, with a `Progress`. If it returns True, the run
+        stops.
+    directory : path, optional
+        Where to write results and checkpoints, as the command does. With it, a signal stops the
+        run cleanly. By default nothing is written.
+    checkpoint_every : int, str or False, optional
+        A number of iterations, a time such as "10min" (the default), or False for no checkpoints.
+        It needs `directory`.
+    resume : bool, default False
+        Continue the run in `directory`, if there is one.
+    overwrite : bool, default False
+        Replace the run in `directory`.
+    max_time : float or str, optional
+        Stop within so many seconds, or within a time such as "2h" or "11:30:00".
+    comm : communicator, optional
+        An mpi4py or PETSc communicator. The default is the model's, or else all ranks.
+    verbose : bool, default False
+        Print the progress and a report.
+
+    Returns
+    -------
+    Result
+        The solution, its error bars if they were asked for, and how the run went.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong. Like any other exception, it is raised on every rank.
+    StorageError
+        If a checkpoint or a result cannot be written.
+
+    Warns
+    -----
+    ResultWarning
+        For each reason why the answer may be wrong.
+
+    See Also
+    --------
+    run_job : Solve the problem that a job file describes.
+
+    Examples
+    --------
+    Find the 10 nonzero entries among 500, from 200 noisy observations:
+
+    >>> import numpy as np, distflex
+    >>> rng = np.random.default_rng(0)
+    >>> A = rng.standard_normal((200, 500))
+    >>> x = np.zeros(500)
+    >>> x[::50] = 1
+    >>> b = A @ x + 0.05 * rng.standard_normal(200)
+    >>> result = distflex.solve(A, b, sigma=0.05, sparse=True)
+    >>> result.status
+    'converged'
+    >>> print(np.flatnonzero(result.solution > 0.5))
+    [  0  50 100 150 200 250 300 350 400 450]
     """
     began = time.monotonic()
-    model = dict(A) if _is_table(A) else {"matrix": A}
-    A = model.get("matrix")
-    is_petsc = isinstance(A, PETSc.Mat)
+    model = model_table(A)
+    matrix = model.get("matrix")
     if comm is None:
-        comm = A.getComm() if is_petsc else getattr(A, "base_comm", None)
-    with teamwork(_communicator(comm)) as team:
-        job = Job("solve", Path.cwd(), is_from_solve=True)
-        tables = {
-            "model": model,
-            "smooth": smooth,
-            "sparse": sparse,
-            "solver": solver,
-            "grid": grid,
-            "data": data,
-            "fit": fit,
-            "output": output,
-            "sectors": sectors,
-        }
-        keys = {"data.values": b, "data.sigma": sigma}
-        keys |= {"data.background": background, "solver.start": x0, "solver.method": method}
-        keys |= {"solver.max_iterations": max_iterations, "output.truth": truth}
-        keys |= {"output.regions": regions, "output.checkpoint_every": checkpoint_every}
-        given = {key: _adopt(v, team) for key, v in (tables | keys).items() if v is not None}
-        with team.together():
-            job.merge(given)
-        _require_same_settings(job, team)
-        _require_same_data(job["data.values"], team)
-        if directory is None and (resume or checkpoint_every not in (None, False)):
+        comm = _communicator_of(matrix)
+    tables = {
+        "model": model,
+        "smooth": smooth,
+        "sparse": sparse,
+        "solver": solver,
+        "grid": grid,
+        "data": data,
+        "fit": fit,
+        "output": output,
+        "sectors": sectors,
+    }
+    arguments = {
+        "b": b,
+        "sigma": sigma,
+        "background": background,
+        "x0": x0,
+        "method": method,
+        "max_iterations": max_iterations,
+        "truth": truth,
+        "regions": regions,
+        "checkpoint_every": checkpoint_every,
+    }
+    with teamwork(_as_mpi4py(comm)) as team:
+        job = job_from_arguments(tables, arguments, team)
+        if directory is None and job["output.directory"] is not None:
+            directory = job.directory()
+        if directory is None and (resume or job["output.checkpoint_every"]):
             raise InputError("Checkpoints need a place. Pass directory=... as well.")
-        path = None if directory is None else Path(directory).absolute()
-        options = Options(path, resume, overwrite, time_limit(max_time, "max_time"), began, verbose)
-        export: Callable[[Field, bool], Any] = _Vectors(team, A, comm) if is_petsc else _whole
-        if is_from_pylops_mpi(A) and is_from_pylops_mpi(b):
-            export = partial(_distributed, find_sides(A, team))
-        return _run(job, options, team, callback, export)
+        options = Options(
+            directory=None if directory is None else Path(directory).absolute(),
+            resume=resume,
+            overwrite=overwrite,
+            max_time=time_limit(max_time, "max_time"),
+            began=began,
+            verbose=verbose,
+        )
+        return _run(job, options, team, callback, choose_exporter(matrix, b, team, comm))
 
 
 def run_job(
@@ -179,7 +224,7 @@ def run_job(
     *,
     example: str | None = None,
     overrides: Sequence[str] = (),
-    callback: Callable[[Progress], object] | None = None,
+    callback: _Callback | None = None,
     directory: _Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -187,135 +232,141 @@ def run_job(
     comm: Any = None,
     verbose: bool = False,
 ) -> Result:
-    """Run a job file or an example as the command does; `overrides` are its `--set` values."""
+    """Run a job file or a generated example, and write its results, as the command does.
+
+    Parameters
+    ----------
+    job : path, optional
+        A TOML job file.
+    example : str, optional
+        The name of a generated problem, to solve instead. With neither, it is "atmosphere".
+    overrides : list of str, optional
+        Keys to change, as for the command's ``--set``, such as ``["solver.max_iterations=50"]``.
+    callback : callable, optional
+        Called on every rank after each iteration, with a `Progress`. If it returns True, the run
+        stops.
+    directory : path, optional
+        Where to write results and checkpoints. The default is the job's output.directory, or else
+        a folder in the working directory with the job's name.
+    resume : bool, default False
+        Continue the run in the directory, if there is one. If that run has finished and the job
+        asks for other results, such as other regions, those are worked out without iterating.
+    overwrite : bool, default False
+        Replace the run in the directory.
+    max_time : float or str, optional
+        Stop within so many seconds, or within a time such as "2h" or "11:30:00".
+    comm : communicator, optional
+        An mpi4py or PETSc communicator. The default is all ranks.
+    verbose : bool, default False
+        Print the progress and a report.
+
+    Returns
+    -------
+    Result
+        Its vectors are PETSc Vecs, so no rank holds a whole one.
+
+    Raises
+    ------
+    InputError
+        If the job or one of its files is wrong. It is raised on every rank.
+    StorageError
+        If a checkpoint or a result cannot be written.
+
+    Warns
+    -----
+    ResultWarning
+        For each reason why the answer may be wrong.
+
+    Examples
+    --------
+    >>> import distflex
+    >>> result = distflex.run_job(
+    ...     example="spectrum", overrides=["output.figure=false"], directory="spectrum"
+    ... )
+    >>> result.status
+    'converged'
+    """
     began = time.monotonic()
-    comm = _communicator(comm)
+    comm = _as_mpi4py(comm)
+    path = None if job is None else Path(job)
     with teamwork(comm) as team:
-        found = team.first(
-            lambda: choose_job(None if job is None else Path(job), example, overrides)
+        found = team.first(lambda: choose_job(path, example, overrides))
+        options = Options(
+            directory=Path(directory or found.directory()).absolute(),
+            resume=resume,
+            overwrite=overwrite,
+            max_time=time_limit(max_time, "max_time"),
+            began=began,
+            verbose=verbose,
         )
-        path = Path(directory or found.directory()).absolute()
-        options = Options(path, resume, overwrite, time_limit(max_time, "max_time"), began, verbose)
-        return _run(found, options, team, callback, _Vectors(team, None, comm))
+        return _run(found, options, team, callback, VecExporter(team, comm))
 
 
 def _run(
-    job: Job,
-    options: Options,
-    team: Team,
-    callback: Callable[[Progress], object] | None,
-    export: Callable[[Field, bool], Any],
+    job: Job, options: Options, team: Team, callback: _Callback | None, exporter: Exporter
 ) -> Result:
-    def tell(space: Space, inputs: Inputs) -> bool:
-        assert callback is not None
-        state = space.state
-        with space.uncounted():
-            x = export(Field(space.A.unknowns, with_mean(inputs, space.solution())), False)
-        figures = (state.residual, state.lam, state.alpha, state.history["objective"][-1])
-        with team.together(PATIENCE):
-            answer = callback(Progress(state.iteration, space.A.products, *figures, x))
-        if isinstance(x, PETSc.Vec):
-            x.destroy()
-        return answer is True or answer is np.True_
-
-    options.callback = None if callback is None else tell
     if team.any(callback is None) and team.any(callback is not None):
         raise InputError("Only some ranks passed a callback. Pass one on every rank.")
+    if callback is not None:
+        options.callback = lambda space, inputs: _tell(callback, exporter, space, inputs)
     with nullcontext() if options.directory is None else signals.listening():
         outcome = Run(job, options, team, wants_fields=True).execute()
-    solution, smooth, sparse, fitted, sd, prior_sd = (
-        export(outcome.fields[name], name == "fitted") if name in outcome.fields else None
-        for name in ("solution", "smooth", "sparse", "fitted", "sd", "prior_sd")
-    )
-    summary = outcome.summary
-    for text in summary["warnings"]:
+    result = _result(outcome, exporter)
+    for text in result.warnings:
         warnings.warn(text, ResultWarning, stacklevel=3)
-    verdict = (summary["status"], summary["reason"], summary["iterations"])
+    return result
+
+
+def _tell(callback: _Callback, exporter: Exporter, space: Space, inputs: Inputs) -> bool:
+    """Call the user's callback. Returns whether it asks to stop."""
+    state = space.state
+    with space.uncounted():
+        iterate = exporter.unknowns(Field(space.A.unknowns, with_mean(inputs, space.solution())))
+    progress = Progress(
+        iteration=state.iteration,
+        products=space.A.products,
+        residual_norm=state.residual,
+        lam=state.lam,
+        alpha=state.alpha,
+        objective=state.history["objective"][-1],
+        solution=iterate,
+    )
+    with space.team.together(PATIENCE):
+        answer = callback(progress)
+    if isinstance(iterate, PETSc.Vec):
+        iterate.destroy()
+    return answer is True or answer is np.True_
+
+
+def _result(outcome: Outcome, exporter: Exporter) -> Result:
+    fields = outcome.fields
+
+    def on_grid(name: str) -> Any:
+        return exporter.unknowns(fields[name]) if name in fields else None
+
     return Result(
-        solution, smooth, sparse, fitted, *verdict, outcome.history, summary, sd, prior_sd
+        solution=on_grid("solution"),
+        smooth=on_grid("smooth"),
+        sparse=on_grid("sparse"),
+        fitted=exporter.data(fields["fitted"]) if "fitted" in fields else None,
+        status=outcome.summary["status"],
+        reason=outcome.summary["reason"],
+        iterations=outcome.summary["iterations"],
+        history=outcome.history,
+        summary=outcome.summary,
+        sd=on_grid("sd"),
+        prior_sd=on_grid("prior_sd"),
     )
 
 
-def _communicator(comm: Any) -> Any:
-    return (
-        MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
-    )
+def _communicator_of(matrix: Any) -> Any:
+    """That of a PETSc Mat or a PyLops-MPI operator, and None for any other model."""
+    if isinstance(matrix, PETSc.Mat):
+        return matrix.getComm()
+    return getattr(matrix, "base_comm", None)
 
 
-def _is_table(value: Any) -> bool:
-    """SciPy's dok_array is a dictionary too."""
-    return isinstance(value, Mapping) and not hasattr(value, "tocoo")
-
-
-def _adopt(value: Any, team: Team) -> Any:
-    """Distributed vectors become fields, wherever they are in the arguments."""
-    if _is_table(value):
-        return {key: _adopt(item, team) for key, item in value.items()}
-    if isinstance(value, Mapping):
-        return value.tocoo()  # type: ignore[attr-defined]
-    if is_from_pylops_mpi(value) and not hasattr(value, "matvec"):
-        if getattr(value, "axis", 0):
-            value = value.redistribute(axis=0)
-        side = Side(team, value)
-        return Field(side.layout, side.unwrap(value))
-    if not isinstance(value, PETSc.Vec):
-        return value
-    if value.getComm().getSize() != team.size:
-        return value.array_r.copy()
-    return Field(Layout.of_shares(team, value.getLocalSize()), value.array_r.copy())
-
-
-def _require_same_settings(job: Job, team: Team) -> None:
-    """Ranks with different settings would wait for each other for ever."""
-    text = json.dumps(job.resolved({}))
-    mine = json.loads(text, parse_float=lambda number: f"{float(number):.6g}")
-    first = team.broadcast(mine)
-    with team.together():
-        if differing := [table for table in first | mine if first.get(table) != mine.get(table)]:
-            raise InputError(
-                f"Ranks 0 and {team.rank} passed different {differing[0]} settings: "
-                f"{first.get(differing[0])} and {mine.get(differing[0])}. Pass the same on all."
-            )
-
-
-def _require_same_data(b: Any, team: Team) -> None:
-    if team.size == 1 or not isinstance(b, np.ndarray) or b.dtype.kind not in "iuf":
-        return
-    flat = np.nan_to_num(np.ma.filled(b, 0).ravel()[:: max(1, b.size // 1000)].astype(float))
-    marks = np.array([b.size, flat.max(initial=0), np.abs(flat).sum()])
-    largest = team.max(np.concatenate([marks, -marks]))
-    if not np.allclose(largest[:3], -largest[3:], rtol=1e-9, atol=0):
-        raise InputError(
-            "The ranks passed different arrays as b. To solve one problem, pass the whole array "
-            "on every rank, or a PETSc Vec; to solve one each, pass comm=MPI.COMM_SELF."
-        )
-
-
-def _whole(vector: Field, is_data: bool) -> np.ndarray:
-    whole = vector.layout.gather(vector.share)
-    return whole.ravel() if is_data or whole.shape[0] == 1 == vector.layout.axis else whole
-
-
-def _distributed(sides: tuple[Side, Side], vector: Field, is_data: bool) -> Any:
-    side = sides[is_data]
-    return side.wrap(Relayout(vector.layout, side.layout).forward(vector.share))
-
-
-class _Vectors:
-    """Turns fields into Vecs in index order, split like a Mat's if there is one."""
-
-    def __init__(self, team: Team, mat: Any, comm: Any) -> None:
-        self._team, self._mat, self._comm = team, mat, comm
-        self._moves: dict[bool, Relayout] = {}
-
-    def __call__(self, vector: Field, is_data: bool) -> Any:
-        if is_data not in self._moves:
-            if self._mat is None:
-                target = Layout.even(self._team, (vector.layout.size,))
-            else:
-                target = Layout.of_shares(self._team, self._mat.getLocalSize()[not is_data])
-            self._moves[is_data] = Relayout(vector.layout, target)
-        share = self._moves[is_data].forward(vector.share)
-        result = PETSc.Vec().createMPI((len(share), vector.layout.size), comm=self._comm)
-        result.array = share
-        return result
+def _as_mpi4py(comm: Any) -> Any:
+    if comm is None:
+        return MPI.COMM_WORLD
+    return comm.tompi4py() if hasattr(comm, "tompi4py") else comm

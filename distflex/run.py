@@ -1,4 +1,7 @@
-"""The command: `mpiexec -n 64 python -m distflex.run job.toml`. Nothing here is public."""
+"""The command: `mpiexec -n 64 distflex job.toml`, or `python -m distflex.run job.toml`.
+
+Nothing here is public. The slow imports wait until signals are held and the installation checked.
+"""
 
 import argparse
 import contextlib
@@ -9,30 +12,29 @@ import re
 import sys
 import time
 from pathlib import Path
-from typing import NoReturn
 
 from ._errors import InputError
 from ._installation import check_installation
 from ._parallel.launcher import check_launcher, launched
 from ._run import signals
+from ._run.flags import FlagParser
 
 _FINISHED = 0
 _BAD_INSTALLATION = 2
 _STOPPED = 75
 
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See python -m distflex.run --help.")
+# Zero in any unit or form, such as "0", "0s" or "00:00:00".
+_ZERO_TIME = re.compile(r"[0.:]+ *[a-z]*")
 
 
-def _parser(examples: dict[str, str]) -> _Parser:
-    parser = _Parser(
-        prog="mpiexec -n N python -m distflex.run",
-        description="Solve a linear inverse problem. With no job, solve the built-in example.",
-        epilog="examples:\n"
-        + "".join(f"  {name:<18}{summary}\n" for name, summary in examples.items())
-        + "\nexit status: 0 finished, 2 bad job or input, 75 stopped (use --resume), 1 other",
+def _parser(examples: dict[str, str]) -> FlagParser:
+    listed = "".join(f"  {name:<18}{summary}\n" for name, summary in examples.items())
+    parser = FlagParser(
+        prog="distflex",
+        description="Solve a linear inverse problem. With no job, solve the built-in example.\n"
+        "For N ranks, run mpiexec -n N distflex. python -m distflex.run is the same command.",
+        epilog=f"examples:\n{listed}\n"
+        "exit status: 0 finished, 2 bad job or input, 75 stopped (use --resume), 1 other",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         add_help=False,
         allow_abbrev=False,
@@ -79,16 +81,25 @@ def _run(words: list[str], began: float) -> int:
     with contextlib.ExitStack() as last, teamwork(MPI.COMM_WORLD) as team:
         last.callback(watchdog.stop)
         job = team.first(lambda: choose_job(arguments.job, arguments.example, arguments.set))
-        limit = time_limit(arguments.max_time, "--max-time")
-        never = re.fullmatch(r"[0.:]+ *[a-z]*", arguments.stall_time or "")
-        stall = math.inf if never else time_limit(arguments.stall_time, "--stall-time")
+        max_time = time_limit(arguments.max_time, "--max-time")
+        if _ZERO_TIME.fullmatch(arguments.stall_time or ""):
+            stall_time: float | None = math.inf
+        else:
+            stall_time = time_limit(arguments.stall_time, "--stall-time")
         if arguments.dry_run:
             dry_run(job, team, arguments.ranks or team.size, arguments.strict)
             return _FINISHED
-        directory = (arguments.output or job.directory()).absolute()
-        options = Options(directory, arguments.resume, arguments.overwrite, limit, began, True)
-        options.is_watched, options.stall_time = True, stall
-        options.strict = arguments.strict
+        options = Options(
+            directory=(arguments.output or job.directory()).absolute(),
+            resume=arguments.resume,
+            overwrite=arguments.overwrite,
+            max_time=max_time,
+            began=began,
+            verbose=True,
+            is_watched=True,
+            stall_time=stall_time,
+            strict=arguments.strict,
+        )
         outcome = Run(job, options, team, wants_fields=False).execute()
     return _STOPPED if outcome.summary["status"] == "interrupted" else _FINISHED
 
@@ -116,7 +127,9 @@ def _main(words: list[str]) -> int:
         return _run(words, began)
     except Exception as error:
         text, status = explain(error)
-        if (MPI.COMM_WORLD.rank if MPI.COMM_WORLD.size > 1 else launched()[1]) == 0:
+        # Under another MPI's launcher, every process is rank 0 of a world of its own.
+        rank = MPI.COMM_WORLD.rank if MPI.COMM_WORLD.size > 1 else launched()[1]
+        if rank == 0:
             with contextlib.suppress(OSError):
                 print(f"distflex: error: {text}", end="", file=sys.stderr, flush=True)
         return status
@@ -132,6 +145,12 @@ def _abandon_closed_streams() -> None:
             stream.flush()
         except OSError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _command() -> int:
+    """The installed command. As under `python -m`, a model.factory may be in the working folder."""
+    sys.path.insert(0, os.getcwd())
+    return _main(sys.argv[1:])
 
 
 if __name__ == "__main__":

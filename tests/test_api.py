@@ -119,3 +119,38 @@ def test_the_ct_example_uses_total_variation_but_resumes_a_run_with_wavelets(tmp
     assert (method, table["total_variation"], "wavelet" in table) == ("lo-cir", True, False)
     first = job("old", "solver.method=hybrid-flsqr", "solver.max_iterations=2")
     assert job("old", "solver.max_iterations=4") == ("hybrid-flsqr", 4, first[2])
+
+
+def test_solve_returns_error_bars_for_correlated_errors():
+    rng = np.random.default_rng(3)
+    model = rng.random((12, 6))
+    b = rng.standard_normal(12)
+    hours = np.arange(12)
+    times = np.datetime64("2021-06-01T00") + hours.astype("m8[h]")
+    given = {"sigma": 0.5, "smooth": {"sigma": 2}, "grid": {"shape": (2, 3)}}
+    given["data"] = {"times": times, "correlation": {"range_hours": 3}}
+    noise = 0.25 * np.exp(-np.abs(hours - hours[:, None]) / 3)
+    covariance = np.linalg.inv(model.T @ np.linalg.solve(noise, model) + np.eye(6) / 4)
+    result = solve(model, b, output={"sd": True}, **given)
+    assert result.sd.shape == result.prior_sd.shape == result.solution.shape == (2, 3)
+    assert distance(result.sd.ravel(), np.sqrt(covariance.diagonal())) < 1e-8
+    assert np.all(result.prior_sd == 2)
+    assert solve(model, b, **given).sd is None
+
+
+def test_solve_fits_the_noise_level():
+    rng = np.random.default_rng(4)
+    model = rng.standard_normal((300, 5))
+    b = model @ rng.standard_normal(5) + 0.3 * rng.standard_normal(300)
+    result = solve(model, b, sigma=2, smooth={"sigma": 1}, fit={"parameters": ["data.sigma"]})
+    misfit = np.linalg.lstsq(model, b, rcond=None)[1][0]
+    assert result.summary["sigma"] == pytest.approx(np.sqrt(misfit / 295), rel=0.01)
+
+
+def test_a_table_does_not_silently_lose_to_an_argument(tmp_path):
+    with pytest.raises(InputError, match=r'sigma and data\["sigma"\]'):
+        solve(np.eye(3), np.ones(3), sigma=1, data={"sigma": 2})
+    with pytest.raises(InputError, match="need a place"):
+        solve(np.eye(3), np.ones(3), output={"checkpoint_every": 5})
+    solve(np.eye(3), np.ones(3), output={"directory": tmp_path / "out", "figure": False})
+    assert (tmp_path / "out/result.nc").exists()

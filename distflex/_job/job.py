@@ -254,6 +254,7 @@ class Job:
         known = [*KEYS, *sorted(TABLES)]
         siblings = {k.rpartition(".")[2]: k for k in known if k.rpartition(".")[0] == table}
         elsewhere = [k for k in known if k.rpartition(".")[2] == last.lower()]
+        near: str | None
         if elsewhere and not isinstance(value, Mapping) and last.lower() not in siblings:
             near = nearest(key, elsewhere) or elsewhere[0]
         else:

@@ -17,6 +17,29 @@ from .._errors import InputError
 
 Parser = Callable[[Any], Any]
 
+# A word is suggested for a misspelt one if at least this fraction of their letters match.
+_LEAST_LIKENESS = 0.5
+# A positive number is within this factor of 1, so that its square is a finite double above zero.
+_WIDEST = 1e150
+# A whole number stays below this, so that it fits in 64 bits with room to add to it.
+_LARGEST_WHOLE = 2**62
+# NumPy 1 allows an array this many axes.
+_MOST_AXES = 32
+
+_MINUTE = 60
+_HOUR = 3600
+_DAY = 86400
+_SECONDS_IN = {
+    **dict.fromkeys(("s", "sec", "second"), 1),
+    **dict.fromkeys(("m", "min", "minute"), _MINUTE),
+    **dict.fromkeys(("h", "hour"), _HOUR),
+}
+_TIME_WITH_UNIT = re.compile(rf"([0-9]*\.?[0-9]+) *({'|'.join(_SECONDS_IN)})s?")
+_CLOCK_TIME = re.compile(r"(?:(?:([0-9]+)-)?([0-9]+):)?([0-9]+):([0-5][0-9])")
+# A span of the data is at least a second, and at most about a century.
+_SHORTEST_HOURS = 1 / _HOUR
+_LONGEST_HOURS = 1e6
+
 
 class Wrong(Exception):
     """The text completes "KEY must be ..."."""
@@ -27,7 +50,8 @@ class FileName(str):
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
-    found = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
+    """The known word that was most likely meant, if any is like enough."""
+    found = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=_LEAST_LIKENESS)
     return found[0] if found else None
 
 
@@ -55,7 +79,7 @@ def number(expected: str = "a number", allowed: Callable[[float], bool] = math.i
     return parse
 
 
-positive = number("a positive number", lambda x: 1e-150 < x < 1e150)
+positive = number("a positive number", lambda x: 1 / _WIDEST < x < _WIDEST)
 not_negative = number("a number, zero or more", lambda x: x >= 0)
 
 
@@ -67,8 +91,10 @@ def bound(value: Any) -> float:
     return found
 
 
-def whole(least: int, most: float = 2**62) -> Parser:
-    expected = f"a whole number, {least} or more" + (f" and at most {most}" * (most < 2**62))
+def whole(least: int, most: float = _LARGEST_WHOLE) -> Parser:
+    expected = f"a whole number, {least} or more"
+    if most < _LARGEST_WHOLE:
+        expected += f" and at most {most}"
     parse = number(expected, lambda x: least <= x <= most and x == int(x))
     return lambda value: int(parse(value))
 
@@ -82,7 +108,8 @@ def flag(value: Any) -> bool:
 
 
 def text(value: Any) -> str:
-    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise Wrong("text in quotes")
     return value.strip()
@@ -111,22 +138,24 @@ def one_of(*choices: str) -> Parser:
 def list_of(item: Parser) -> Parser:
     def parse(value: Any) -> tuple[Any, ...]:
         items = value if isinstance(value, list | tuple) else [value]
+        if not items:
+            raise Wrong("a list that is not empty")
         try:
-            if items:
-                return tuple(item(entry) for entry in items)
+            return tuple(item(entry) for entry in items)
         except Wrong as wrong:
             raise Wrong(f"a list in which each item is {wrong}") from None
-        raise Wrong("a list that is not empty")
 
     return parse
 
 
 def number_or_rule(*rules: str) -> Parser:
     def parse(value: Any) -> float | str:
+        if as_number(value) is not None:
+            return not_negative(value)
         try:
-            return one_of(*rules)(value) if as_number(value) is None else not_negative(value)
+            return one_of(*rules)(value)
         except Wrong as wrong:
-            raise Wrong(str(wrong) if "zero" in str(wrong) else f"a number, or {wrong}") from None
+            raise Wrong(f"a number, or {wrong}") from None
 
     return parse
 
@@ -138,9 +167,11 @@ def array(scalar: Parser | None = None, *words: str) -> Parser:
         if scalar is not None and as_number(value) is not None:
             return scalar(value)
         if isinstance(value, str | os.PathLike):
-            return text(value).lower() if text(value).lower() in words else file(value)
+            word = text(value).lower()
+            return word if word in words else file(value)
         if isinstance(value, Real | dict | date | time):
-            raise Wrong(("a number, or " if scalar else "") + 'an array, as "FILE" or "FILE:NAME"')
+            expected = 'an array, as "FILE" or "FILE:NAME"'
+            raise Wrong(f"a number, or {expected}" if scalar else expected)
         if isinstance(value, list | tuple):
             try:
                 listed = np.array(value)
@@ -176,8 +207,8 @@ def hours(value: Any) -> float:
     days = re.fullmatch(r"([0-9.]+) *(d|days?)", str(value).strip().lower())
     if as_number(value) is None:
         with contextlib.suppress(Wrong):
-            found = 24 * positive(days[1]) if days else seconds(value) / 3600
-            if 1 / 3600 <= found < 1e6:
+            found = 24 * positive(days[1]) if days else seconds(value) / _HOUR
+            if _SHORTEST_HOURS <= found < _LONGEST_HOURS:
                 return float(found)
     raise Wrong('a time with its unit, such as "1h", "30min" or "2d"')
 
@@ -192,28 +223,34 @@ def time_step(value: Any) -> str | float:
 
 
 def axis(value: Any) -> int | str:
-    return text(value) if as_number(value) is None else whole(-32, 32)(value)
+    """An axis of an array, by its name or its number."""
+    if as_number(value) is None:
+        return text(value)
+    return whole(-_MOST_AXES, _MOST_AXES)(value)
 
 
 def moment(value: Any) -> str:
+    """A date and time, in UTC."""
     try:
         when = datetime.fromisoformat(str(value).strip())
     except ValueError:
         raise Wrong('a date and time, such as "2015-07-01T00:00"') from None
-    return (when.astimezone(UTC).replace(tzinfo=None) if when.tzinfo else when).isoformat(" ")
-
-
-_UNITS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
+    if when.tzinfo:
+        when = when.astimezone(UTC).replace(tzinfo=None)
+    return when.isoformat(" ")
 
 
 def seconds(value: Any) -> float:
     """Seconds, a time such as "10min", or Slurm's [D-]HH:MM:SS and MM:SS."""
-    wording = str(value).strip().lower()
+    written = str(value).strip().lower()
+    with_unit = _TIME_WITH_UNIT.fullmatch(written)
+    on_clock = _CLOCK_TIME.fullmatch(written)
     found = as_number(value)
-    if match := re.fullmatch(r"([0-9]*\.?[0-9]+) *(s|sec|second|m|min|minute|h|hour)s?", wording):
-        found = math.nan if wording.endswith("ms") else float(match[1]) * _UNITS[match[2]]
-    elif match := re.fullmatch(r"(?:(?:([0-9]+)-)?([0-9]+):)?([0-9]+):([0-5][0-9])", wording):
-        found = float(np.dot([float(part or 0) for part in match.groups()], [86400, 3600, 60, 1]))
+    if with_unit and not written.endswith("ms"):  # "5ms" is not five minutes.
+        found = float(with_unit[1]) * _SECONDS_IN[with_unit[2]]
+    elif on_clock:
+        counts = [float(part or 0) for part in on_clock.groups()]
+        found = float(np.dot(counts, [_DAY, _HOUR, _MINUTE, 1]))
     if found is None or not 0 < found < math.inf:
         raise Wrong('a positive time, such as "90s", "10min", "2h" or "11:30:00"')
     return found
@@ -224,12 +261,15 @@ def interval(value: Any) -> bool | int | str:
     if value is False or str(value).lower() == "false":
         return False
     try:
-        return f"{seconds(value):f}s" if as_number(value) is None else whole(1)(value)
+        if as_number(value) is None:
+            return f"{seconds(value):f}s"
+        return whole(1)(value)
     except Wrong:
         raise Wrong('a number of iterations, a time such as "10min", or false') from None
 
 
 def time_limit(value: Any, name: str) -> float | None:
+    """The seconds in a flag or an argument that is called `name`, if it was given."""
     try:
         return None if value is None else seconds(value)
     except Wrong as wrong:

@@ -18,12 +18,16 @@ from .._kernels import watch
 from .._parallel.team import Team
 
 # By default the stall time is this many seconds, or so many times the longest step if that is more.
-_LEAST, _PACE = 300.0, 10.0
+_LEAST_STALL = 300.0
+_STEPS_IN_STALL = 10.0
 # One step counts as work for this long, or for four times the longest step so far.
 _PATIENCE = 3600.0
 # A user's product may be waiting inside MPI, which cannot be told from work. If the stall time was
 # given, a product counts as work for only so many of them.
 _PRODUCT_STALLS = 3
+# Near the deadline, the stall time shrinks to this share of the run's time, within these seconds.
+_LAST_SHARE = 0.005
+_LAST_SECONDS = (3.0, 30.0)
 
 
 def start(team: Team, folder: Path | None, stall: float | None, deadline: float | None) -> None:
@@ -41,12 +45,12 @@ def start(team: Team, folder: Path | None, stall: float | None, deadline: float 
         os.fsencode(folder or ""),
         team.rank,
         team.size,
-        stall or _LEAST,
-        _PACE if stall is None else 0.0,
+        stall or _LEAST_STALL,
+        _STEPS_IN_STALL if stall is None else 0.0,
         product,
         max(product, _PATIENCE),
         left,
-        min(max(0.005 * left, 3.0), 30.0),  # the stall time, once the deadline is that near
+        float(np.clip(_LAST_SHARE * left, *_LAST_SECONDS)),
         os.fsencode(MPI.__file__),
         getattr(MPI.COMM_WORLD, "handle", None) or MPI._handleof(MPI.COMM_WORLD),
     )

@@ -29,6 +29,9 @@ ROLL = ".ranks-"
 
 _LOCK = ".lock"
 _BUSY = (errno.EAGAIN, errno.EACCES)
+# The ranks of a run that was just killed may take a moment to go, so a lock is tried for 2 s.
+_TRIES = 20
+_SECONDS_BETWEEN_TRIES = 0.1
 
 
 def remove_rolls(directory: Path) -> None:
@@ -47,7 +50,7 @@ class RunDirectory:
         self._created = False
 
     def acquire(self) -> list[str]:
-        """Returns any warnings."""
+        """Make the directory, and lock it. Returns any warnings."""
         try:
             self._created = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
@@ -57,15 +60,14 @@ class RunDirectory:
                 f"Cannot use {self.path} as the output directory: {error.strerror}. Choose "
                 "another with --output, or correct its permissions."
             ) from None
-        # The ranks of a run that was just killed may take a moment to go.
-        for _ in range(20):
+        for _ in range(_TRIES):
             try:
                 _lock(self._lock)
                 return []
             except OSError as error:
                 if error.errno not in _BUSY:
                     return [f"{self.path} cannot be locked here; start only one run in it."]
-            time.sleep(0.1)
+            time.sleep(_SECONDS_BETWEEN_TRIES)
         os.close(self._lock)
         self._lock = None
         raise InputError(

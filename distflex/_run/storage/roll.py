@@ -12,20 +12,26 @@ from ..._parallel.team import Team
 from .directory import ROLL, remove_rolls
 from .files import storing
 
+# A network file system may be slow to show a new folder, so a rank tries for five seconds.
+_TRIES = 20
+_SECONDS_BETWEEN_TRIES = 0.25
+
 
 def call_roll(team: Team, directory: Path) -> tuple[Path, str | None]:
     """Returns the folder, and why some rank cannot write there if one cannot."""
     folder = team.first(lambda: _make(directory))
     fault = None
-    for _ in range(20):  # A network file system may be slow to show a new folder.
+    for _ in range(_TRIES):
         try:
             (folder / f"rank-{team.rank}").touch()
             fault = None
             break
         except OSError as error:
             fault = f"rank {team.rank} on {socket.gethostname()} finds: {error.strerror}"
-            time.sleep(0.25)
-    return folder, team.fold(fault, lambda one, other: one or other) if team.any(fault) else None
+            time.sleep(_SECONDS_BETWEEN_TRIES)
+    if not team.any(fault):
+        return folder, None
+    return folder, team.fold(fault, lambda one, other: one or other)
 
 
 def _make(directory: Path) -> Path:
