@@ -20,7 +20,8 @@ from distflex._results.figure.record import read_record
 from distflex._results.figure.reduce import extremes
 from distflex._results.figure.style import house_style
 
-pytestmark = pytest.mark.filterwarnings("error")
+# These runs are stopped early on purpose, which they warn of.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::distflex.ResultWarning")
 
 
 def normal(*shape):
@@ -175,7 +176,7 @@ def test_every_point_source_of_a_narrow_image_reaches_the_pixels(tmp_path):
 
 def test_the_priors_bar_is_centred_on_the_prior_mean(tmp_path):
     summary = {"totals": {"a": {"mean": 1.0, "sd": 0.5, "prior_sd": 2.0}}, "prior_means": {"a": 7}}
-    axes = panels(write(tmp_path, normal(4), steps=0), summary)["totals"]
+    axes = panels(write(tmp_path, normal(4), steps=0), summary)["Regional totals"]
     assert [
         np.array(bar.get_segments())[0, :, 0].mean() for bar in axes.collections
     ] == pytest.approx([7, 1])
@@ -186,7 +187,7 @@ def test_totals_with_odd_labels_and_absent_deviations(tmp_path, capfd):
         r"$x\frac$": {"mean": 1.0, "sd": 0.5, "prior_sd": 2.0},
         "東京 Київ": {"mean": -2.0, "sd": None, "prior_sd": None},
     }
-    axes = panels(write(tmp_path, normal(4), steps=0), {"totals": totals})["totals"]
+    axes = panels(write(tmp_path, normal(4), steps=0), {"totals": totals})["Regional totals"]
     assert list(axes.lines[0].get_xdata()) == [1, -2]
     bars = [np.array(bar.get_segments())[:, :, 0] for bar in axes.collections]
     np.testing.assert_allclose(bars, [[[1 - 3.92, 1 + 3.92]], [[1 - 0.98, 1 + 0.98]]])
@@ -197,7 +198,7 @@ def test_totals_with_odd_labels_and_absent_deviations(tmp_path, capfd):
         assert dict(dict.items(matplotlib.rcParams)) == before
     assert capfd.readouterr() == ("", "")
     many = {str(n): {"mean": n, "sd": 1, "prior_sd": 2} for n in range(500)}
-    shown = panels(tmp_path, {"totals": many})["totals"].lines[0].get_xdata()
+    shown = panels(tmp_path, {"totals": many})["Regional totals"].lines[0].get_xdata()
     assert list(shown) == list(range(499, 481, -1))
 
 

@@ -25,7 +25,8 @@ def draw_to(path: Path, directory: Path, summary: dict[str, Any] | None = None) 
     kind = path.suffix.lower().lstrip(".")
     if kind not in _FORMATS:
         raise InputError(f"Cannot draw to {path}. Give a name that ends in .png, .pdf or .svg.")
-    record, picture = read_record(directory, summary), io.BytesIO()
+    record = read_record(directory, summary)
+    picture = io.BytesIO()
     with _unlogged():
         try:
             from .page import compose

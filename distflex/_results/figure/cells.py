@@ -15,6 +15,10 @@ _MOST_LINES = 50_000
 _MOST_BINS = 300
 _ROUNDING = 1e-4  # degrees; single precision moves a longitude by less
 _LEAST_FILL = 0.05  # a lattice that is emptier than this is a coincidence of rounding
+_FEWEST_BINS = 10
+_OFF_LATTICE = 0.1  # the fraction of a step by which a position may miss its line
+_TENTHS = 3600  # of a degree, around the globe
+_MOST_SHRINKING = 0.2  # A degree of longitude is drawn no shorter than this, near the poles.
 
 
 @dataclass
@@ -35,38 +39,31 @@ class _Axis:
         return _Axis(self.start, self.step * factor, math.ceil(self.count / factor))
 
 
-class Cells:
-    def __init__(self, lat: h5py.Dataset, lon: h5py.Dataset) -> None:
-        self.lat, self.lon, self.count = lat, lon, len(lat)
-        self._west = _western_limit(lon)
-        ys, xs = np.zeros(0), np.zeros(0)
+class CellMap:
+    """The cells of a result that lists them by `lat` and `lon`."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self.lat = file["lat"]
+        self.lon = file["lon"]
+        self.region = file.get("region")
+        self.count = len(self.lat)
+        self._west = _western_limit(self.lon)
+        ys = np.zeros(0)
+        xs = np.zeros(0)
         for piece in pieces(self.count):
-            ys, xs = _merge(ys, lat[piece]), _merge(xs, self.unwrap(lon[piece]))
-        steps = [_spacing(ys), _spacing(xs)]
-        lattice = None
-        if None not in steps:
-            # A single row borrows its height from its cells' width, and a single cell is 1°.
-            spare = max(step or 0.0 for step in steps) or 1.0
-            lattice = [_lines(v, step or spare) for v, step in zip((ys, xs), steps, strict=True)]
-            if self.count < _LEAST_FILL * lattice[0].count * lattice[1].count:
-                lattice = None
+            ys = _merge(ys, self.lat[piece])
+            xs = _merge(xs, self.unwrap(self.lon[piece]))
+        lattice = _lattice(ys, xs, self.count)
         self.as_points = lattice is None and self.count <= _MOST_POINTS
-        if lattice is None:
-            bins = min(max(math.isqrt(self.count) // 2, 10), _MOST_BINS)
-            self.y, self.x = (_lines(v, float(np.ptp(v)) / (bins - 1) or 1.0) for v in (ys, xs))
-        else:
-            self.y, self.x = lattice
         self.is_binned = lattice is None and not self.as_points
+        self.y, self.x = lattice or (_bins(ys, self.count), _bins(xs, self.count))
         turns = -360 * round(sum(self.x.edges) / 2 / 360)  # brings the middle within ±180°
         self.x.start += turns
         self._west += turns
 
     @property
     def ratio(self) -> float:
-        """The map's height over its width, with distances true at the middle latitude."""
-        (west, east), (south, north) = self.x.edges, self.y.edges
-        shrink = max(math.cos(math.radians((south + north) / 2)), 0.2)
-        return (north - south) / (east - west) / shrink
+        return map_ratio(*self.x.edges, *self.y.edges)
 
     def unwrap(self, lon: np.ndarray) -> np.ndarray:
         """Longitudes that run without a jump across the mapped region."""
@@ -74,7 +71,8 @@ class Cells:
 
     def raster(self, data: h5py.Dataset, most: tuple[int, int]) -> tuple[np.ndarray, Extent]:
         """The time mean in at `most` so many rows and columns, south first; NaN off the cells."""
-        y, x = self.y.coarsened(most[0]), self.x.coarsened(most[1])
+        y = self.y.coarsened(most[0])
+        x = self.x.coarsened(most[1])
         low, high = np.full((2, y.count * x.count), np.nan)
         for piece in pieces(self.count):
             at = y.index(self.lat[piece]) * x.count
@@ -85,17 +83,46 @@ class Cells:
         return peak(low, high).reshape(y.count, x.count), (*x.edges, *y.edges)
 
 
+def map_ratio(west: float, east: float, south: float, north: float) -> float:
+    """A map's height over its width, with distances true at the middle latitude."""
+    shrinking = max(math.cos(math.radians((south + north) / 2)), _MOST_SHRINKING)
+    return float(abs(north - south) / abs(east - west) / shrinking)
+
+
+def _lattice(ys: np.ndarray, xs: np.ndarray, cells: int) -> tuple[_Axis, _Axis] | None:
+    """The even rows and columns that these distinct latitudes and longitudes lie on, if any."""
+    height = _spacing(ys)
+    width = _spacing(xs)
+    if height is None or width is None:
+        return None
+    # A single row borrows its height from its cells' width, and a single cell is 1°.
+    rows = _lines(ys, height or width or 1.0)
+    columns = _lines(xs, width or height or 1.0)
+    if cells < _LEAST_FILL * rows.count * columns.count:
+        return None
+    return rows, columns
+
+
+def _bins(positions: np.ndarray, cells: int) -> _Axis:
+    """For scattered cells, of which about four then fall in each bin of the map."""
+    count = min(max(math.isqrt(cells) // 2, _FEWEST_BINS), _MOST_BINS)
+    step = float(np.ptp(positions)) / (count - 1)
+    return _lines(positions, step or 1.0)
+
+
 def _western_limit(lon: h5py.Dataset) -> float:
     """A meridian in the widest gap between cells. A global grid keeps its own first meridian."""
-    seen, least = np.zeros(3600, bool), math.inf
+    seen = np.zeros(_TENTHS, bool)
+    least = math.inf
     for piece in pieces(len(lon)):
         values = lon[piece]
-        seen[np.rint(values * 10).astype(np.intp) % 3600] = True
+        seen[np.rint(values * 10).astype(np.intp) % _TENTHS] = True
         least = min(least, float(values.min()))
     tenths = np.flatnonzero(seen)
-    gaps = np.diff(tenths, append=tenths[0] + 3600)
+    gaps = np.diff(tenths, append=tenths[0] + _TENTHS)
     widest = int(gaps.argmax())
-    if len(gaps) > 2 and gaps[widest] <= np.median(gaps) + 1:
+    is_global = len(gaps) > 2 and gaps[widest] <= np.median(gaps) + 1
+    if is_global:
         return least - _ROUNDING
     return float(tenths[widest] + gaps[widest] / 2) / 10 - 360
 
@@ -114,10 +141,10 @@ def _spacing(positions: np.ndarray) -> float | None:
     if len(lines) == 1:
         return 0.0
     gaps = np.diff(lines)
-    usual = gaps[gaps < 1.5 * gaps.min()].mean()
+    usual = gaps[gaps < 1.5 * gaps.min()].mean()  # of the gaps that skip no line
     step = float((lines[-1] - lines[0]) / np.rint(gaps / usual).sum())
     places = (lines - lines[0]) / step
-    return step if np.abs(places - np.rint(places)).max() < 0.1 else None
+    return step if np.abs(places - np.rint(places)).max() < _OFF_LATTICE else None
 
 
 def _lines(positions: np.ndarray, step: float) -> _Axis:

@@ -1,104 +1,132 @@
-"""The maps of a result whose fields are (time, lat, lon), with the outlines of its regions."""
+"""The maps of a result whose fields are (time, lat, lon)."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import h5py
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
-from .fields import Reduction, colour_bar, label_degrees, picture_axes, ring, set_shape
+from .cells import map_ratio
+from .fields import SdReduction, colour_bar, label_degrees, picture_axes, set_shape
+from .overlays import Receptors, draw_anomalies, draw_outlines, draw_sites, draw_soundings
+from .record import sectors_in
 from .reduce import PIECE, pieces
-from .style import INK, Frame, colours, heading
+from .style import Frame, heading, map_colours
 
 _MOST_LINES = 600
-_MOST_RINGS = 30
 # A few cells of an inventory outshine the rest, so the colours end at this quantile.
 _BRIGHTEST = 0.995
 
 
-class Atlas:
+@dataclass
+class Map:
+    title: str
+    variable: Any  # which names the panel, and has the units
+    values: np.ndarray  # the mean over time
+    colouring: dict[str, Any]
+    # Before the inversion there are observations to show, and after it anomalies.
+    is_prior: bool = False
+
+
+class LatticeMaps:
     """A grid with more rows or columns than can be drawn is shown in means over blocks."""
 
     def __init__(self, file: h5py.File) -> None:
         self._file = file
-        self._every = [math.ceil(len(file[name]) / _MOST_LINES) for name in ("lat", "lon")]
-        self._lat, self._lon = (
-            np.append(file[f"{name}_bounds"][::every, 0], file[f"{name}_bounds"][-1, 1])
-            for name, every in zip(("lat", "lon"), self._every, strict=True)
-        )
-        self._hours = np.diff(file["time_bounds"][:])[:, 0]
+        self._block_rows = math.ceil(len(file["lat"]) / _MOST_LINES)
+        self._block_columns = math.ceil(len(file["lon"]) / _MOST_LINES)
+        self._lat = _edges(file["lat_bounds"], self._block_rows)
+        self._lon = _edges(file["lon_bounds"], self._block_columns)
+        self._durations = np.diff(file["time_bounds"][:])[:, 0]
+        self._receptors = Receptors.read(file)
 
     @property
     def ratio(self) -> float:
-        """The map's height over its width, with distances true at the middle latitude."""
-        shrink = max(math.cos(math.radians(self._lat[[0, -1]].mean())), 0.2)
-        return float(np.ptp(self._lat) / np.ptp(self._lon) / shrink)
+        return map_ratio(self._lon[0], self._lon[-1], self._lat[0], self._lat[-1])
 
-    def maps(self) -> list[tuple[str, Any, np.ndarray, dict[str, Any]]]:
-        """Each map's title, its variable, its time mean and its colours."""
+    def maps(self) -> list[Map]:
         file = self._file
-        prior, posterior = self._mean(file["prior"]), self._mean(file["solution"])
-        shared = _clipped(np.array([prior, posterior]))
+        prior = self._mean(file["prior"])
+        posterior = self._mean(file["solution"])
+        shared = _clipped_colours(np.array([prior, posterior]))
         reach = _reach(posterior - prior)
         signed = {"cmap": "RdBu_r", "norm": Normalize(-reach, reach)}
         maps = [
-            ("Prior", file["prior"], prior, shared),
-            ("Posterior", file["solution"], posterior, shared),
-            ("Change", file["solution"], posterior - prior, signed),
+            Map("Prior", file["prior"], prior, shared, is_prior=True),
+            Map("Posterior", file["solution"], posterior, shared),
+            Map("Change", file["solution"], posterior - prior, signed),
         ]
+        for title, variable in sectors_in(file).items():
+            flux = self._mean(variable)
+            maps.append(Map(title, variable, flux, _clipped_colours(flux)))
         if "sparse" in file:
             sparse = self._mean(file["sparse"])
-            maps.append(("Sparse part", file["sparse"], sparse, colours(sparse)))
+            maps.append(Map("Sparse part", file["sparse"], sparse, map_colours(sparse)))
         if "sd" in file:
-            gained = self._mean(reduction := Reduction(file))
-            greens = {"cmap": "Greens", "norm": Normalize(0, gained.max() or 1)}
-            maps.append(("Reduction in sd", reduction, gained, greens))
+            reduction = SdReduction(file)
+            percentages = self._mean(reduction)
+            greens = {"cmap": "Greens", "norm": Normalize(0, percentages.max() or 1)}
+            maps.append(Map("Reduction in sd", reduction, percentages, greens))
         return maps
 
-    def panel(
-        self, frame: Frame, shown: tuple[str, Any, np.ndarray, dict[str, Any]], rings: np.ndarray
-    ) -> None:
-        title, data, values, colouring = shown
-        axes = picture_axes(frame, data)
+    def panel(self, frame: Frame, shown: Map, anomalies: np.ndarray) -> None:
+        axes = picture_axes(frame, shown.variable)
         set_shape(axes, self.ratio)
-        drawn = axes.pcolormesh(self._lon, self._lat, values, rasterized=True, **colouring)
-        if "region" in self._file:
-            self._outline(axes, self._file["region"][:: self._every[0], :: self._every[1]])
-        if len(rings):
-            ring(axes, rings[:_MOST_RINGS, ::-1])
-        label_degrees(axes)
-        steps = f"mean of {len(self._hours):,} steps" * (len(self._hours) > 1)
-        heading(axes, title, steps, "○ anomalies" * bool(len(rings)))
-        beyond = (values.min() < colouring["norm"].vmin) + 2 * (
-            values.max() > colouring["norm"].vmax
+        drawn = axes.pcolormesh(
+            self._lon, self._lat, shown.values, rasterized=True, **shown.colouring
         )
-        colour_bar(axes, drawn, data, ("neither", "min", "max", "both")[beyond])
+        if "region" in self._file:
+            codes = self._file["region"][:: self._block_rows, :: self._block_columns]
+            draw_outlines(axes, codes, self._lon, self._lat)
+        draw_sites(axes, self._receptors.sites, self._unwrap)
+        details = []
+        if len(self._durations) > 1:
+            details.append(f"mean of {len(self._durations):,} steps")
+        if shown.is_prior:
+            details.append(draw_soundings(axes, self._receptors.soundings, self._unwrap))
+        else:
+            details.append(draw_anomalies(axes, anomalies, self._unwrap))
+        label_degrees(axes)
+        heading(axes, shown.title, *details)
+        colour_bar(axes, drawn, shown.variable, _overflow(shown))
+
+    def _unwrap(self, lon: np.ndarray) -> np.ndarray:
+        middle = (self._lon[0] + self._lon[-1]) / 2
+        return lon - 360 * np.round((lon - middle) / 360)
 
     def _mean(self, data: Any) -> np.ndarray:
-        (down, across), (_, height, width) = self._every, data.shape
-        starts, bands = np.arange(0, width, across), []
-        for rows in pieces(height, down * max(PIECE // (width * down), 1)):
-            band = np.asarray(sum(h * data[step, rows] for step, h in enumerate(self._hours)))
-            sums, counts = (
-                np.add.reduceat(np.add.reduceat(a, starts, axis=1), np.arange(0, len(band), down))
-                for a in (band, np.ones_like(band))
-            )
-            bands.append(sums / counts / self._hours.sum())
+        """Over time and over each block, read a band of rows at a time."""
+        _, height, width = data.shape
+        blocks_at_once = max(PIECE // (width * self._block_rows), 1)
+        bands = []
+        for rows in pieces(height, self._block_rows * blocks_at_once):
+            band = np.zeros((rows.stop - rows.start, width))
+            for step, duration in enumerate(self._durations):
+                band += duration * data[step, rows]
+            cells = self._block_sums(np.ones_like(band))
+            bands.append(self._block_sums(band) / cells / self._durations.sum())
         return np.vstack(bands)
 
-    def _outline(self, axes: Axes, codes: np.ndarray) -> None:
-        """Draw every edge between cells of different regions."""
-        x, y, lines = self._lon, self._lat, []
-        row, column = np.nonzero(np.diff(codes, axis=1))
-        lines.append([[x[column + 1], y[row]], [x[column + 1], y[row + 1]]])
-        row, column = np.nonzero(np.diff(codes, axis=0))
-        lines.append([[x[column], y[row + 1]], [x[column + 1], y[row + 1]]])
-        segments: Any = np.concatenate(lines, axis=2).transpose(2, 0, 1)
-        width = 0.7 if codes.size < 10_000 else 0.25
-        axes.add_collection(LineCollection(segments, colors=INK, linewidths=width), autolim=False)
+    def _block_sums(self, band: np.ndarray) -> np.ndarray:
+        sums = np.add.reduceat(band, np.arange(0, band.shape[1], self._block_columns), axis=1)
+        return np.add.reduceat(sums, np.arange(0, len(band), self._block_rows))
+
+
+def _edges(bounds: h5py.Dataset, every: int) -> np.ndarray:
+    return np.append(bounds[::every, 0], bounds[-1, 1])
+
+
+def _overflow(shown: Map) -> str:
+    """The ends of the colour bar that some values lie beyond, in Matplotlib's words."""
+    below = shown.values.min() < shown.colouring["norm"].vmin
+    above = shown.values.max() > shown.colouring["norm"].vmax
+    if below and above:
+        return "both"
+    if below:
+        return "min"
+    return "max" if above else "neither"
 
 
 def _reach(values: np.ndarray) -> float:
@@ -106,6 +134,8 @@ def _reach(values: np.ndarray) -> float:
     return float(np.quantile(sizes, _BRIGHTEST)) or float(sizes.max()) or 1.0
 
 
-def _clipped(values: np.ndarray) -> dict[str, Any]:
+def _clipped_colours(values: np.ndarray) -> dict[str, Any]:
     low, high = np.quantile(values, [1 - _BRIGHTEST, _BRIGHTEST])
-    return colours(np.clip(values, low, high) if low < high else values)
+    if low < high:
+        values = np.clip(values, low, high)
+    return map_colours(values)

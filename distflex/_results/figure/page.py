@@ -10,16 +10,25 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from .cells import Cells
+from .cells import CellMap
 from .charts import convergence_panel, fit_panel, series_panel, totals_panel
-from .fields import Reduction, image_panel, line_panel, map_panel
-from .lattice import Atlas
-from .record import Record, reading, text
-from .style import DPI, FAINT, Frame, literal, unit_text
+from .fields import SdReduction, map_panel
+from .images import colour_panel, image_panel, is_colour, line_panel
+from .lattice import LatticeMaps
+from .record import RunRecord, reading, sectors_in, text
+from .style import DPI, FAINT, Frame, counted, literal, unit_text
 
 _Panel = Callable[[Frame], None]
 
-_WIDTH, _HEIGHT, _BANNER = 4.9, 4.2, 0.75  # inches
+# In inches: a panel, and the banner with the title.
+_WIDTH = 4.9
+_HEIGHT = 4.2
+_BANNER = 0.75
+# In inches: the width of a map, the margins above and below it, and the shortest row of maps.
+_MAP_WIDTH = 3.2
+_MAP_MARGINS = 1.2
+_LEAST_HEIGHT = 2.8
+_NARROWEST_PAGE = 1.7 * _WIDTH  # has room for the title
 _MOST_SITES = 9
 _BEFORE = "Before: the data"
 _STATUS = {
@@ -30,109 +39,146 @@ _STATUS = {
 }
 
 
-def compose(record: Record) -> Figure:
+def compose(record: RunRecord) -> Figure:
     convergence = partial(convergence_panel, record=record)
     if record.result is None:
         return _page(record, [convergence])
     with reading(record.result), h5py.File(record.result, "r", locking=False) as file:
-        rest: list[_Panel]
+        fit = partial(fit_panel, file=file)
+        totals = _totals(file, record)
         if "lat_bounds" in file:
-            atlas = Atlas(file)
-            panels: list[_Panel] = [
-                partial(atlas.panel, shown=shown, rings=record.anomalies[: 0 if not n else None])
-                for n, shown in enumerate(atlas.maps())
+            lattice = LatticeMaps(file)
+            maps: list[_Panel] = [
+                partial(lattice.panel, shown=shown, anomalies=record.anomalies)
+                for shown in lattice.maps()
             ]
-            ratio, rest = atlas.ratio, [*_totals(file, record), convergence, *_series(file, record)]
-        else:
-            cells = Cells(file["lat"], file["lon"]) if "lat" in file else None
-            panels = _field_panels(file, record, cells)
-            ratio = math.inf if cells is None else cells.ratio
-            rest = [convergence, partial(fit_panel, file=file), *_totals(file, record)]
-        # A row of maps is only as tall as they are.
-        top = min(max(1.2 + 3.2 * ratio, 2.8), _HEIGHT) if len(panels) >= 3 else _HEIGHT
-        return _page(record, panels + rest, top)
+            charts = [*totals, convergence, *_series(file, record)]
+            return _page(record, maps + charts, len(maps), lattice.ratio)
+        if "lat" in file:
+            cells = CellMap(file)
+            maps = _cell_maps(file, record, cells)
+            return _page(record, [*maps, convergence, fit, *totals], len(maps), cells.ratio)
+        return _page(record, [*_images(file), convergence, fit, *totals])
 
 
-def _totals(file: h5py.File, record: Record) -> list[_Panel]:
+def _totals(file: h5py.File, record: RunRecord) -> list[_Panel]:
     units = unit_text(text(file["solution"], "units"))
-    mean = "area-weighted mean" + f" ({units})" * bool(units)
-    quantity = "Tg a year" if record.in_mass else mean
-    return [partial(totals_panel, totals=record.totals, quantity=quantity)] * bool(record.totals)
+    if record.in_mass:
+        quantity = "Tg a year"
+    elif units:
+        quantity = f"area-weighted mean ({units})"
+    else:
+        quantity = "area-weighted mean"
+    charts = {"Regional totals": record.totals, "Totals by sector": record.sector_totals}
+    return [
+        partial(totals_panel, title=title, totals=totals, quantity=quantity)
+        for title, totals in charts.items()
+        if totals
+    ]
 
 
-def _series(file: h5py.File, record: Record) -> list[_Panel]:
+def _series(file: h5py.File, record: RunRecord) -> list[_Panel]:
     """A panel for each site; with many sites, for the first few and for all of them together."""
     sites = file["site"].asstr()[:]
-    rows = {site: np.flatnonzero(sites == site) for site in dict.fromkeys(sites)}
-    panels: list[_Panel] = [
-        partial(series_panel, file=file, site=site, rows=at, held_out=site in record.held_out)
-        for site, at in rows.items()
-    ]
-    return (
-        panels
-        if len(panels) <= _MOST_SITES
-        else [*panels[:_MOST_SITES], partial(fit_panel, file=file)]
-    )
-
-
-def _field_panels(file: h5py.File, record: Record, cells: Cells | None) -> list[_Panel]:
-    titles = {"solution": "Solution"}
-    if "sparse" in file:
-        titles = {"solution": "Total", "smooth": "Smooth part", "sparse": "Sparse part"}
-    if cells is not None:
-        maps: list[Any] = [
-            partial(
-                map_panel,
-                data=file[name],
-                title=title,
-                cells=cells,
-                anomalies=record.anomalies[: 0 if name == "smooth" else None],
-            )
-            for name, title in titles.items()
-        ]
-        if "sd" in file:
-            maps.append(partial(maps[0], data=Reduction(file), title="Reduction in sd"))
-        return maps
-    shape, observed = file["solution"].shape, file["observed"]
-    data_shape = tuple(int(n) for n in observed.attrs["data_shape"].flat)
+    names = list(dict.fromkeys(sites))
     panels: list[_Panel] = []
-    if len(data_shape) > 1:
-        square = data_shape == shape
-        panels = [partial(_field, data=observed, title=_BEFORE, shape=data_shape, square=square)]
-    elif data_shape == shape and "unknown" not in file:
-        panels = [partial(line_panel, data=observed, title=_BEFORE)]
-    if panels:
-        titles["solution"] = "After: the solution"
-    fields = {title: file[name] for name, title in titles.items()}
-    if "sd" in file:
-        fields["Reduction in sd"] = Reduction(file)
-    return panels + [partial(_field, data=data, title=t, shape=shape) for t, data in fields.items()]
+    for site in names[:_MOST_SITES]:
+        rows = np.flatnonzero(sites == site)
+        held_out = site in record.held_out
+        panels.append(partial(series_panel, file=file, site=site, rows=rows, held_out=held_out))
+    if len(names) > _MOST_SITES:
+        panels.append(partial(fit_panel, file=file))
+    return panels
 
 
-def _field(
-    frame: Frame, data: h5py.Dataset, title: str, shape: tuple[int, ...], square: bool = True
-) -> None:
-    if len(shape) > 1:
-        image_panel(frame, data, title, shape, square)
+def _fields(file: h5py.File, solution_title: str | None = None) -> dict[str, Any]:
+    """The variables that are shaped like the solution, by their titles."""
+    fields = {}
+    if "sparse" in file:
+        fields[solution_title or "Total"] = file["solution"]
+        fields["Smooth part"] = file["smooth"]
+        fields["Sparse part"] = file["sparse"]
     else:
-        line_panel(frame, data, title)
+        fields[solution_title or "Solution"] = file["solution"]
+    fields |= sectors_in(file)
+    if "sd" in file:
+        fields["Reduction in sd"] = SdReduction(file)
+    return fields
 
 
-def _page(record: Record, panels: list[_Panel], top: float = _HEIGHT) -> Figure:
-    """At most three panels a row; a shorter row spreads over the whole width."""
-    rows = math.ceil(len(panels) / 3)
-    columns = math.ceil(len(panels) / rows)
-    width, height = max(columns, 1.7) * _WIDTH, (rows - 1) * _HEIGHT + top + _BANNER
+def _cell_maps(file: h5py.File, record: RunRecord, cells: CellMap) -> list[_Panel]:
+    panels: list[_Panel] = []
+    for title, data in _fields(file).items():
+        anomalies = record.anomalies[:0] if data.name == "/smooth" else record.anomalies
+        panels.append(partial(map_panel, data=data, title=title, cells=cells, anomalies=anomalies))
+    return panels
+
+
+def _images(file: h5py.File) -> list[_Panel]:
+    """The data, if they make a picture, and then the fields."""
+    solution = file["solution"]
+    observed = file["observed"]
+    shape = solution.shape
+    data_shape = tuple(int(n) for n in observed.attrs["data_shape"].flat)
+    channel_axis = None
+    if "channel_axis" in solution.attrs:
+        channel_axis = int(np.ravel(solution.attrs["channel_axis"])[0])
+    in_colour = is_colour(shape, channel_axis)
+    colour: Any = partial(colour_panel, shape=shape, channel_axis=channel_axis, reference=solution)
+
+    panels: list[_Panel] = []
+    before = {"data": observed, "title": _BEFORE, "outliers": file.get("outlier")}
+    if in_colour and data_shape == shape:
+        panels.append(partial(colour, **before))
+    elif len(data_shape) > 1:
+        panels.append(partial(image_panel, shape=data_shape, square=data_shape == shape, **before))
+    elif data_shape == shape and "unknown" not in file:
+        panels.append(partial(line_panel, data=observed, title=_BEFORE))
+
+    for title, data in _fields(file, "After: the solution" if panels else None).items():
+        if in_colour:
+            reference = data if isinstance(data, SdReduction) else solution
+            panels.append(partial(colour, data=data, title=title, reference=reference))
+        elif len(shape) > 1:
+            panels.append(partial(image_panel, data=data, title=title, shape=shape))
+        else:
+            panels.append(partial(line_panel, data=data, title=title))
+    return panels
+
+
+def _page(record: RunRecord, panels: list[_Panel], maps: int = 0, ratio: float = 1.0) -> Figure:
+    """The first `maps` panels are maps, whose height over their width is `ratio`.
+
+    A short last row spreads over the whole width.
+    """
+    columns = _columns(len(panels))
+    rows = [panels[first : first + columns] for first in range(0, len(panels), columns)]
+    heights = [_HEIGHT] * len(rows)
+    for row in range(maps // columns):
+        # A row of maps is only as tall as they are.
+        heights[row] = min(max(_MAP_MARGINS + _MAP_WIDTH * ratio, _LEAST_HEIGHT), _HEIGHT)
+    width = max(columns * _WIDTH, _NARROWEST_PAGE)
+    height = sum(heights) + _BANNER
     figure = Figure((width, height), DPI)
     FigureCanvasAgg(figure)
-    for row in range(rows):
-        members = panels[row * columns : (row + 1) * columns]
-        each, tall = width / len(members), _HEIGHT if row else top
+    for row, members in enumerate(rows):
+        bottom = sum(heights[row + 1 :])
+        each = width / len(members)
         for column, panel in enumerate(members):
-            panel(Frame(figure, column * each, (rows - 1 - row) * _HEIGHT, each, tall))
-    count = f"{record.iterations:,} iteration{'s' * (record.iterations != 1)}"
-    outcome = f"{_STATUS.get(record.status, 'ended after')} {count}"
-    line = ": ".join(filter(None, (literal(record.method), outcome)))
+            panel(Frame(figure, column * each, bottom, each, heights[row]))
+
+    outcome = (
+        f"{_STATUS.get(record.status, 'ended after')} {counted(record.iterations, 'iteration')}"
+    )
+    if record.method:
+        outcome = f"{literal(record.method)}: {outcome}"
     figure.text(0.25 / width, 1 - 0.38 / height, literal(record.title, 48), size=16, weight="bold")
-    figure.text(0.25 / width, 1 - 0.63 / height, line, size=11, color=FAINT)
+    figure.text(0.25 / width, 1 - 0.63 / height, outcome, size=11, color=FAINT)
     return figure
+
+
+def _columns(panels: int) -> int:
+    """Enough that the page is no taller than it is wide, like a slide, in rows of even length."""
+    most = max(3, math.ceil(math.sqrt(panels)))
+    rows = math.ceil(panels / most)
+    return math.ceil(panels / rows)

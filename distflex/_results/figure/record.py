@@ -17,10 +17,13 @@ from ..._errors import InputError
 from .. import names
 
 _CURVES = ("residual_norm", "error", "lambda", "alpha")
+_SECTOR = "sector_"  # before a sector's name, in result.nc
+_MOST_SECTOR_MAPS = 6
+_ALL = "all"  # in a table of totals, for every region, sector or period
 
 
 @dataclass
-class Record:
+class RunRecord:
     title: str
     status: str = ""
     method: str = ""
@@ -31,6 +34,7 @@ class Record:
     result: Path | None = None
     # A region's mean, sd, prior_sd and prior mean, or NaN.
     totals: dict[str, np.ndarray] = field(default_factory=dict)
+    sector_totals: dict[str, np.ndarray] = field(default_factory=dict)  # the same, by sector
     in_mass: bool = False  # whether those are in Tg a year
     held_out: tuple[str, ...] = ()
     anomalies: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # lat, lon
@@ -56,7 +60,7 @@ def reading(path: Path) -> Iterator[None]:
         ) from None
 
 
-def read_record(directory: Path, summary: dict[str, Any] | None = None) -> Record:
+def read_record(directory: Path, summary: dict[str, Any] | None = None) -> RunRecord:
     if summary is not None:
         return _finished(directory, summary)
     with reading(directory):
@@ -78,34 +82,24 @@ def read_record(directory: Path, summary: dict[str, Any] | None = None) -> Recor
     )
 
 
-def _finished(directory: Path, summary: dict[str, Any]) -> Record:
+def _finished(directory: Path, summary: dict[str, Any]) -> RunRecord:
     path = directory / names.RESULT
     with reading(path), h5py.File(path, "r", locking=False) as file:
         _require_known(path, file.attrs, names.RESULT_FORMAT)
-        title, status, method = (text(file, key) for key in ("title", "status", "method"))
-        title = directory.resolve().name if title == "solve" else title
-        record = Record(title, status, method, _curves(file), result=path)
+        title = text(file, "title")
+        if title == "solve":  # A call from Python has no name of its own.
+            title = directory.resolve().name
+        record = RunRecord(title, text(file, "status"), text(file, "method"), _curves(file))
+        record.result = path
     with reading(directory / names.SUMMARY):
         _describe(record, summary)
-        priors, totals = summary.get("prior_means", {}), summary.get("totals", {})
-        record.in_mass = any("total" in total for total in totals.values())
-        keys = (
-            ("total", "total_sd", "prior_total_sd")
-            if record.in_mass
-            else ("mean", "sd", "prior_sd")
-        )
-        # The whole domain would dwarf its regions.
-        hidden = "all" if "sites" in summary and len(totals) > 1 else None
-        record.totals = {
-            label: np.array(
-                [*(total[k] for k in keys), total.get("prior_total", priors.get(label))], float
-            )
-            for label, total in totals.items()
-            if label != hidden
-        }
-        record.held_out = tuple(
-            n for n, site in summary.get("sites", {}).items() if site["holdout"]
-        )
+        _read_totals(record, summary)
+        sites = summary.get("sites", {})
+        record.held_out = tuple(name for name, site in sites.items() if site["holdout"])
+    path = directory / names.TOTALS
+    if path.exists():
+        with reading(path), path.open(encoding="utf-8", newline="") as table:
+            _read_sector_totals(record, list(csv.DictReader(table)))
     path = directory / names.ANOMALIES
     if path.exists():
         with reading(path), path.open(encoding="utf-8", newline="") as table:
@@ -114,14 +108,51 @@ def _finished(directory: Path, summary: dict[str, Any]) -> Record:
     return record
 
 
-def _unfinished(directory: Path, summary: dict[str, Any]) -> Record | None:
+def _read_totals(record: RunRecord, summary: dict[str, Any]) -> None:
+    totals = summary.get("totals", {})
+    record.in_mass = any("total" in total for total in totals.values())
+    for region, total in totals.items():
+        # The whole domain would dwarf its regions.
+        if region == _ALL and "sites" in summary and len(totals) > 1:
+            continue
+        prior_mean = summary.get("prior_means", {}).get(region)
+        record.totals[region] = _interval({"prior_mean": prior_mean} | total, record.in_mass)
+
+
+def _read_sector_totals(record: RunRecord, rows: list[dict[str, str]]) -> None:
+    """Over the whole time, and the whole domain if the table has it, or else for each region."""
+    rows = [row for row in rows if row.get("sector", _ALL) != _ALL and row["period"] == _ALL]
+    whole = [row for row in rows if row["region"] == _ALL]
+    for row in whole or rows:
+        label = row["sector"] if whole else f"{row['region']}: {row['sector']}"
+        numbers = {column: entry or None for column, entry in row.items()}
+        record.sector_totals[label] = _interval(numbers, record.in_mass)
+
+
+def _interval(total: Mapping[str, Any], in_mass: bool) -> np.ndarray:
+    """The estimate, its sd, the prior's sd and the prior's value, with NaN where absent."""
+    if in_mass:
+        keys = ("total", "total_sd", "prior_total_sd", "prior_total")
+    else:
+        keys = ("mean", "sd", "prior_sd", "prior_mean")
+    return np.array([np.nan if total.get(key) is None else float(total[key]) for key in keys])
+
+
+def sectors_in(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """The first few sectors' fluxes, by their titles."""
+    found = [name for name in file if name.startswith(_SECTOR)][:_MOST_SECTOR_MAPS]
+    return {f"Sector: {name.removeprefix(_SECTOR)}": file[name] for name in found}
+
+
+def _unfinished(directory: Path, summary: dict[str, Any]) -> RunRecord | None:
     """The longer of the histories in progress.json and in the newest checkpoint."""
-    record = Record(directory.resolve().name, "unfinished")
+    record = RunRecord(directory.resolve().name, "unfinished")
     found = _read_checkpoint(directory, record)
     with reading(directory / names.SUMMARY):
         _describe(record, summary)
     path = directory / names.PROGRESS
-    if progress := _json(path, names.RESULT_FORMAT):
+    progress = _json(path, names.RESULT_FORMAT)
+    if progress:
         with reading(path):
             _describe(record, progress)
             history = _curves(progress["history"])
@@ -133,18 +164,21 @@ def _unfinished(directory: Path, summary: dict[str, Any]) -> Record | None:
     return record if found or progress or interrupted else None
 
 
-def _read_checkpoint(directory: Path, record: Record) -> bool:
+def _read_checkpoint(directory: Path, record: RunRecord) -> bool:
     folders = [p for p in (directory / names.CHECKPOINTS).glob("*") if p.name.isdecimal()]
     for folder in sorted(folders, key=lambda p: int(p.name), reverse=True):
-        path, state = folder / "manifest.json", folder / "state.h5"
-        if not (manifest := _json(path, names.CHECKPOINT_FORMAT)):
+        path = folder / "manifest.json"
+        state = folder / "state.h5"
+        manifest = _json(path, names.CHECKPOINT_FORMAT)
+        if not manifest:
             continue
         with reading(path):
             checksum = manifest["state"]
             record.observations = int(manifest["bounds"]["data"][-1])
             record.noise_known = manifest["identity"].get("data.sigma") is not None
         with reading(state):
-            if zlib.crc32(content := state.read_bytes()) != checksum:
+            content = state.read_bytes()
+            if zlib.crc32(content) != checksum:
                 raise ValueError("wrong checksum")
             with h5py.File(io.BytesIO(content), "r") as file:
                 record.history = _curves(file["history"])
@@ -152,7 +186,7 @@ def _read_checkpoint(directory: Path, record: Record) -> bool:
     return False
 
 
-def _describe(record: Record, facts: dict[str, Any]) -> None:
+def _describe(record: RunRecord, facts: dict[str, Any]) -> None:
     """Take what a summary or progress.json says of the problem."""
     record.method = record.method or str(facts.get("method", ""))
     record.observations = int(facts.get("observations", record.observations))

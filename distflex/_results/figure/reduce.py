@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import h5py
 import numpy as np
 
 PIECE = 2**18  # the most values read at once
-_POINTS = 3000
+_POINTS = 3000  # about so many observations are drawn in the scatter plot
 
 
 def pieces(size: int, length: int = PIECE) -> Iterator[slice]:
@@ -20,30 +21,50 @@ def peak(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(-low > high, low, high)
 
 
+class Plane:
+    """Two axes of a variable that has `shape` or is flat. The others are `fixed` at an index."""
+
+    def __init__(self, data: Any, shape: tuple[int, ...], fixed: dict[int, int]) -> None:
+        self._data = data
+        self._whole_shape = shape
+        self._fixed = fixed
+        self._free = [axis for axis in range(len(shape)) if axis not in fixed]
+        self.shape = tuple(shape[axis] for axis in self._free)
+        self.ndim = 2
+
+    def __getitem__(self, box: tuple[slice, slice]) -> np.ndarray:
+        index: dict[int, Any] = self._fixed | dict(zip(self._free, box, strict=True))
+        axes = range(len(self._whole_shape))
+        if self._data.ndim > 1:
+            return self._data[tuple(index[axis] for axis in axes)]
+        index.update(zip(self._free, np.ogrid[box], strict=True))
+        places = np.ravel_multi_index([index[axis] for axis in axes], self._whole_shape)
+        first = places[0, 0]
+        return self._data[first : places[-1, -1] + 1][places - first]
+
+
 def extremes(
-    data: h5py.Dataset, shape: tuple[int, ...], most: tuple[int, int]
+    data: Any, shape: tuple[int, ...], most: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
     """The least and greatest value of each block, ignoring NaN, and the shape of a block.
 
     `data` has `shape`, or is flat. A vector counts as one row, and a volume as its middle slice.
     There are at `most` so many rows and columns of blocks.
     """
-    height, width = (1, *shape)[-2:]
-    middle = tuple(n // 2 for n in shape[:-2])
-    offset = int(np.ravel_multi_index((*middle, *[0] * len(shape[-2:])), shape))
-    tall, wide = math.ceil(height / most[0]), math.ceil(width / most[1])
+    if len(shape) == 1:
+        shape = (1, *shape)
+    plane = Plane(data, shape, {axis: length // 2 for axis, length in enumerate(shape[:-2])})
+    height, width = plane.shape
+    tall = math.ceil(height / most[0])
+    wide = math.ceil(width / most[1])
     low, high = np.full((2, math.ceil(height / tall), math.ceil(width / wide)), np.nan)
     for rows in pieces(height, max(PIECE // width, 1)):
         for columns in pieces(width):
-            if data.ndim == 1:
-                first = offset + rows.start * width + columns.start
-                last = offset + (rows.stop - 1) * width + columns.stop
-                values = data[first:last].reshape(rows.stop - rows.start, -1)
-            else:
-                values = data[(*middle, rows, columns)]
-            (down, row_starts), (across, starts) = _blocks(rows, tall), _blocks(columns, wide)
+            values = plane[rows, columns]
+            down, row_starts = _blocks(rows, tall)
+            across, column_starts = _blocks(columns, wide)
             for kept, choose in ((low, np.fmin), (high, np.fmax)):
-                found = choose.reduceat(choose.reduceat(values, starts, axis=1), row_starts)
+                found = choose.reduceat(choose.reduceat(values, column_starts, axis=1), row_starts)
                 kept[down, across] = choose(kept[down, across], found)
     return low, high, (tall, wide)
 
@@ -64,32 +85,45 @@ def time_mean(data: h5py.Dataset, cells: slice) -> np.ndarray:
 
 
 @dataclass
-class Fit:
-    points: np.ndarray  # rows: observed, fitted before, fitted after; a sample if there are many
-    rms: np.ndarray  # of the differences before and after, over all observations
-    count: int
+class FitSample:
+    """The arrays have the rows observed, fitted before and fitted after. They are a random sample
+    if there are many observations."""
+
+    points: np.ndarray
+    outliers: np.ndarray
+    rms: np.ndarray  # of the differences before and after, over all observations but outliers
+    count: int  # without the outliers and the missing ones
+    outlier_count: int
     missing: int
 
 
-def read_fit(file: h5py.File) -> Fit:
+def read_fit(file: h5py.File) -> FitSample:
     size = len(file["observed"])
-    share, random = _POINTS / size, np.random.default_rng(0)
-    sample, squares, count = [], np.zeros(2), 0
-    for piece in pieces(size, PIECE // 2):
-        rows = [file[name][piece] for name in ("observed", "fitted_prior", "fitted")]
-        present = np.isfinite(rows[0])
-        if not present.all():
-            rows = [row[present] for row in rows]
-        squares += [np.square(row - rows[0]).sum() for row in rows[1:]]
-        count += (found := len(rows[0]))
-        if found:
+    random = np.random.default_rng(0)
+    points = [np.zeros((3, 0))]
+    outliers = [np.zeros((3, 0))]
+    squares = np.zeros(2)
+    count = 0
+    outlier_count = 0
+    for piece in pieces(size, PIECE // 4):
+        rows = np.array([file[name][piece] for name in ("observed", "fitted_prior", "fitted")])
+        is_outlier = outliers_among(file, piece)
+        is_used = np.isfinite(rows[0]) & ~is_outlier
+        squares += np.square(rows[1:, is_used] - rows[0, is_used]).sum(axis=1)
+        count += int(is_used.sum())
+        outlier_count += int(is_outlier.sum())
+        wanted = math.ceil(_POINTS * rows.shape[1] / size)
+        for sample, members in ((points, is_used), (outliers, is_outlier)):
             # At random, since a stride could fall in step with an image's rows.
-            wanted = min(math.ceil(share * len(present)), found)
-            chosen = np.sort(random.choice(found, wanted, replace=False))
-            sample.append([row[chosen] for row in rows])
-    return Fit(
-        np.hstack([np.zeros((3, 0)), *sample]),
-        np.sqrt(squares / max(count, 1)),
-        count,
-        size - count,
-    )
+            chosen = np.sort(random.permutation(np.flatnonzero(members))[:wanted])
+            sample.append(rows[:, chosen])
+    rms = np.sqrt(squares / max(count, 1))
+    missing = size - count - outlier_count
+    return FitSample(np.hstack(points), np.hstack(outliers), rms, count, outlier_count, missing)
+
+
+def outliers_among(file: h5py.File, piece: slice) -> np.ndarray:
+    """Whether the run left out each of these observations as an outlier."""
+    if "outlier" in file:
+        return file["outlier"][piece] == 1
+    return np.zeros(piece.stop - piece.start, bool)

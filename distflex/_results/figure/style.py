@@ -14,9 +14,28 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREEN, GREY, INK = "#1f6aa5", "#d9730d", "#2a8c6a", "#a9b0b8", "#22272e"
-FAINT, NO_DATA = "#5c6570", "#d5d9de"
+BLUE = "#1f6aa5"
+ORANGE = "#d9730d"
+GREEN = "#2a8c6a"
+GREY = "#a9b0b8"
+PALE = "#ccd1d7"
+INK = "#22272e"
+FAINT = "#5c6570"
+NO_DATA = "#d5d9de"
 DPI = 128
+
+# A panel's margins, in inches, for its heading and its labels.
+_TOP_MARGIN = 0.68
+_BOTTOM_MARGIN = 0.62
+_STACK_GAP = 0.16
+
+# A field counts as signed if its weaker sign reaches this fraction of its stronger one. An image
+# needs more, since a restored one rings below zero.
+_SIGNED_MAP = 0.05
+_SIGNED_IMAGE = 0.3
+# An image is a few bright points if this quantile of it is below this fraction of its peak.
+_BACKGROUND_QUANTILE = 0.98
+_DARK = 0.2
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 10.5,
@@ -68,35 +87,67 @@ class Frame:
         self, name: str, left: float = 0.9, right: float = 0.35, row: int = 0, rows: int = 1
     ) -> Axes:
         """Axes within the margins, or one of a stack of them, counted from the top."""
-        gap, (across, up) = 0.16, self.figure.get_size_inches()
-        height = (self.height - 1.3 + gap) / rows - gap
-        bottom = self.y + 0.62 + (rows - 1 - row) * (height + gap)
-        box = ((self.x + left) / across, bottom / up, (self.width - left - right) / across)
-        return self.figure.add_axes((*box, height / up), label=name)
+        page_width, page_height = self.figure.get_size_inches()
+        pitch = (self.height - _TOP_MARGIN - _BOTTOM_MARGIN + _STACK_GAP) / rows
+        bottom = self.y + _BOTTOM_MARGIN + (rows - 1 - row) * pitch
+        box = (
+            (self.x + left) / page_width,
+            bottom / page_height,
+            (self.width - left - right) / page_width,
+            (pitch - _STACK_GAP) / page_height,
+        )
+        return self.figure.add_axes(box, label=name)
 
 
 def heading(axes: Axes, title: str, *details: str) -> None:
-    axes.set_title(title)
+    """A bold title, over a line of those details that are not empty."""
+    axes.set_title(literal(title, 36))
     line = ", ".join(filter(None, details))
     offset: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points"}
     axes.annotate(line, (0, 1), xycoords="axes fraction", color=FAINT, size=9.5, **offset)
 
 
-def colours(values: np.ndarray, image: bool = False) -> dict[str, Any]:
+def counted(count: int, singular: str, plural: str = "") -> str:
+    """Such as "1 value" or "2,000 values"."""
+    if count == 1:
+        return f"1 {singular}"
+    return f"{count:,} {plural or singular + 's'}"
+
+
+def map_colours(values: np.ndarray) -> dict[str, Any]:
     """A diverging scale if both signs matter, else a sequential one."""
+    low, high = _limits(values)
+    if min(-low, high) > _SIGNED_MAP * max(-low, high):
+        return _diverging(low, high)
+    return {"cmap": "Reds" if high >= -low else "Blues_r", "norm": Normalize(low, high)}
+
+
+def image_colours(values: np.ndarray) -> dict[str, Any]:
+    """Grey, unless the image is signed or is a few bright points."""
+    low, high = _limits(values)
+    if min(-low, high) > _SIGNED_IMAGE * max(-low, high):
+        return _diverging(low, high)
+    if high > -low and np.nanquantile(values, _BACKGROUND_QUANTILE) < _DARK * high:
+        # A square-root scale shows the faint points too.
+        return {"cmap": "inferno", "norm": PowerNorm(0.5, 0.0, high)}
+    return {"cmap": "gray", "norm": Normalize(low, high)}
+
+
+def _limits(values: np.ndarray) -> tuple[float, float]:
+    """The least and greatest finite value. If they are equal, a range from zero."""
     finite = values[np.isfinite(values)]
-    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-    size = max(-low, high)
-    # A restored image rings below zero without being a signed quantity.
-    if min(-low, high) > (0.3 if image else 0.05) * size:
-        return {"cmap": "RdBu_r", "norm": Normalize(-size, size)}
+    if not finite.any():
+        return 0.0, 1.0
+    low = float(finite.min())
+    high = float(finite.max())
     if low == high:
-        low, high = min(low, 0.0), max(high, 0.0) or float(low == 0)
-    name = "inferno" if image else "Reds" if high >= -low else "Blues_r"
-    if image and finite.size and high > -low and np.quantile(finite, 0.98) < 0.2 * high:
-        # A few bright points: a square-root scale shows the faint ones too.
-        return {"cmap": name, "norm": PowerNorm(0.5, 0.0, high)}
-    return {"cmap": name, "norm": Normalize(low, high)}
+        return min(low, 0.0), max(high, 0.0)
+    return low, high
+
+
+def _diverging(low: float, high: float) -> dict[str, Any]:
+    size = max(-low, high)
+    return {"cmap": "RdBu_r", "norm": Normalize(-size, size)}
 
 
 def literal(text: str, longest: int = 60) -> str:
