@@ -1,4 +1,6 @@
-"""The shipped jobs on real data, against exact answers from dense solves."""
+"""The shipped jobs on real data, against the dense solves of scripts/exact-answers."""
+
+import json
 
 import numpy as np
 import pytest
@@ -8,12 +10,7 @@ from distflex import solve
 from mpi_tests.harness import ROOT, command, results, sets
 from tests.dense import distance
 
-TOTALS = {
-    "east": (-0.642963, 0.235034, 0.424817),
-    "north": (-0.715906, 0.149563, 0.294354),
-    "south": (0.243598, 0.307142, 0.413728),
-    "west": (0.107113, 0.252821, 0.481562),
-}
+EXACT = json.loads((ROOT / "tests/data/exact_answers.json").read_text())
 
 
 def run(data, name, directory, *overrides):
@@ -24,13 +21,15 @@ def run(data, name, directory, *overrides):
 
 def test_oco2_gives_the_exact_posterior_and_totals(data, tmp_path):
     result, summary = run(data, "oco2", tmp_path)
-    found = (np.linalg.norm(result["solution"]), summary["chi2"], summary["error"])
-    assert found == pytest.approx((1232.7121, 0.921269, 0.959523), rel=1e-5)
+    exact = EXACT["oco2"]
+    assert np.linalg.norm(result["solution"]) == pytest.approx(exact["norm"], rel=1e-5)
+    for key in ("chi2", "error"):
+        assert summary[key] == pytest.approx(exact[key], rel=1e-5)
     assert summary["peak_memory_mb"] < 600
-    for name, expected in TOTALS.items():
-        assert tuple(summary["totals"][name].values()) == pytest.approx(
-            expected, abs=0.01 * expected[1]
-        )
+    for name, mean in exact["means"].items():
+        found = [summary["totals"][name][key] for key in ("mean", "sd", "prior_sd")]
+        expected = [mean["value"], mean["sd"], mean["prior_sd"]]
+        assert found == pytest.approx(expected, abs=0.01 * mean["sd"])
 
 
 @pytest.mark.parametrize("method", ["hybrid-sd", "cir-flsqr"])
@@ -50,12 +49,14 @@ def test_oco2_is_fitted_with_time_groups(data, tmp_path, method):
 
 def test_tacolneston_gives_the_exact_posterior(data, tmp_path):
     result, _ = run(data, "tacolneston", tmp_path)
-    assert np.linalg.norm(result["solution"]) == pytest.approx(544.9075, rel=1e-6)
+    assert np.linalg.norm(result["solution"]) == pytest.approx(
+        EXACT["tacolneston"]["norm"], rel=1e-6
+    )
     misfits = [
         np.sqrt(np.mean((result["observed"] - result[name]) ** 2))
         for name in ("fitted_prior", "fitted")
     ]
-    assert misfits == pytest.approx([16.858, 9.801], abs=1e-3)
+    assert misfits == pytest.approx(EXACT["tacolneston"]["misfits"], abs=1e-3)
 
 
 def assert_reaches(history, status, goal, products):
@@ -96,35 +97,38 @@ def test_europe_from_raw_files_gives_the_exact_posterior(data, tmp_path, ranks):
     result, summary, misfits = from_raw_files(data, "europe", "europe", ranks, tmp_path)
     sizes = [np.linalg.norm(result["solution"] - k * result["prior"]) for k in (0, 1)]
     offsets = [value for offset in summary["background"].values() for value in offset.values()]
-    assert [*sizes, *offsets, *misfits, summary["dofs"]] == pytest.approx(
-        [4.348937e-6, 6.937742e-7, -120.135, 5.369, -101.156, 10.369, 131.911, 5.647, 4.5162],
-        rel=1e-3,
-    )
-    for start, expected in {
-        "UNITED KINGDOM": (1.5655, 0.6197, 2.0042, 1.1238),
-        "IRELAND": (0.5746, 0.2278, 0.6729, 0.4864),
-        "FRANCE": (3.1483, 1.6108, 3.6007, 1.7614),
-    }.items():
-        (total,) = (total for name, total in summary["totals"].items() if name.startswith(start))
-        assert list(total.values())[3:] == pytest.approx(expected, rel=1e-3)
+    exact = EXACT["europe"]
+    assert sizes == pytest.approx([exact["norm"], exact["change"]], rel=1e-3)
+    assert offsets == pytest.approx(exact["offsets"], rel=1e-3)
+    assert misfits == pytest.approx(exact["misfits"], rel=1e-3)
+    assert summary["dofs"] == pytest.approx(exact["dofs"], rel=1e-3)
+    keys = ("total", "total_sd", "prior_total", "prior_total_sd")
+    for country, total in exact["totals"].items():
+        found = [summary["totals"][country][key] for key in keys]
+        assert found == pytest.approx(list(total.values()), rel=1e-3)
     assert summary["peak_memory_mb"] < 1000
 
 
-RAW = {
-    "solver.max_iterations=3000": (8.24952e-7, 7.3954, 0.63664, 0.18578, 14.759),
-    "data.correlation.range_hours=6": (1.052818e-6, 9.7300, 0.99824, 0.18820, 18.045),
-    "smooth.lower=0": (7.01444e-7, 8.2482, 0.76811),
-}
-
-
-@pytest.mark.parametrize(("change", "ranks"), [*zip(RAW, (7, 3, 2), strict=True)])
-def test_tacolneston_from_its_raw_record(data, tmp_path, change, ranks):
+@pytest.mark.parametrize(
+    ("case", "change", "ranks"),
+    [
+        ("plain", "solver.max_iterations=3000", 7),
+        ("correlated", "data.correlation.range_hours=6", 3),
+        ("nonnegative", "smooth.lower=0", 2),
+    ],
+)
+def test_tacolneston_from_its_raw_record(data, tmp_path, case, change, ranks):
     result, summary, misfits = from_raw_files(
         data, "tacolneston-raw", "tacolneston", ranks, tmp_path, change
     )
-    x, total = result["solution"], summary["totals"]["all"]
-    found = (np.linalg.norm(x), misfits[1], total["total"], total["total_sd"], summary["dofs"])
-    assert found[: len(RAW[change])] == pytest.approx(RAW[change], rel=1e-3)
-    assert total["prior_total"] == pytest.approx(0.91640, rel=1e-3)
-    if "lower" in change:
-        assert (np.sum(x == 0), np.sum(x < 0)) == (32, 0)
+    x = result["solution"]
+    found = summary["totals"]["all"] | {
+        "norm": np.linalg.norm(x),
+        "misfit": misfits[1],
+        "dofs": summary.get("dofs"),
+        "zeros": np.sum(x == 0),
+    }
+    exact = EXACT["tacolneston-raw"][case]
+    assert {key: found[key] for key in exact} == pytest.approx(exact, rel=1e-3)
+    if case == "nonnegative":
+        assert x.min() == 0

@@ -106,11 +106,8 @@ def other_models():
         pickle.dumps(result)
     except pickle.PicklingError as error:
         found["pickle"] = str(error)
-    try:
-        import pylops
-        import pylops_mpi
-    except ImportError:
-        return found
+    import pylops
+    import pylops_mpi
 
     rng = np.random.default_rng(1)
     parts = [rng.standard_normal((9 + 2 * rank, 6 + rank)) for rank in range(3)]
@@ -153,8 +150,6 @@ def test_one_rank_refuses_to_pickle_a_shared_result():
 @pytest.mark.parametrize("name", ["blocks", "scaled", "stack", "adjoint"])
 def test_a_pylops_mpi_operator_runs_distributed(name):
     found = on_ranks(3, other_models)
-    if name not in found:
-        pytest.skip("PyLops-MPI is not installed")
     expected, *solutions = found[name]
     assert max(distance(solution, expected) for solution in solutions) < 1e-8
     assert found[name, "fit"] < 1e-12
