@@ -63,6 +63,7 @@ class Survey:
 @dataclass(frozen=True)
 class Inputs(Survey):
     observations: Observations
+    prior_fit: np.ndarray  # this rank's share of the model times the prior mean
     problem: Problem
     identity: dict[str, Any]  # what decides the iterates, by job key
     questions: dict[str, Any]  # what else decides the results
@@ -120,7 +121,8 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
     def less_mean(share: Share) -> np.ndarray:
         return share.full() - smooth.mean.full() if smooth.has_mean else share.full()
 
-    b = A.noise.whiten(departures(observations, smooth, model))
+    prior_fit = _prior_fit(smooth, model)
+    b = A.noise.whiten(observations.signal() - prior_fit)
     A.products += smooth.has_mean
     problem = Problem(
         A, b, observations.count, observations.sigma is not None, smooth.covariance({})
@@ -137,6 +139,7 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
     return Inputs(
         **vars(found),
         observations=observations,
+        prior_fit=prior_fit,
         problem=problem,
         identity=_identify(found, observations, content),
         questions=find_questions(
@@ -147,10 +150,14 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
 
 def departures(data: Observations, smooth: SmoothPrior, model: Model) -> np.ndarray:
     """The data less the background and the prior mean's fit, in the model's units."""
+    return data.signal() - _prior_fit(smooth, model)
+
+
+def _prior_fit(smooth: SmoothPrior, model: Model) -> np.ndarray:
     fit = model.data.zeros()
     if smooth.has_mean:
         model.forward(smooth.mean.full(), fit)
-    return data.signal() - fit
+    return fit
 
 
 def _bounded(job: Job, settings: Settings) -> Settings:

@@ -37,6 +37,9 @@ class Observations:
     sigma: Share | None
     sampling: Sampling = field(default_factory=Sampling)
     gain: np.ndarray | float = 1.0  # converts the model's units to the observations'
+    # The part of `background` that is the prior's signal: what a footprint sees of the prior's
+    # changes within a time step.
+    prior_detail: np.ndarray | float = 0.0
     # These are filled in by `with_errors`.
     count: int = 0  # of those that are fitted
     missing: int = 0

@@ -160,6 +160,14 @@ def _fits_badly(space: Space) -> bool:
 
 def _misfit_warnings(space: Space, stop: Stop) -> list[str]:
     warnings: list[str] = []
+    # Without a stopping rule, the job asked for just so many iterations.
+    if stop is Stop.MAX_ITERATIONS and space.settings.stop_rules:
+        warnings.append(
+            WarningNote(
+                f"The run did not converge in {space.state.iteration:,} iterations. Continue it "
+                "with --resume, and a higher solver.max_iterations."
+            )
+        )
     if _missed_noise_level(space):
         misfit = space.state.residual / space.problem.observations**0.5
         remedy = "raise data.sigma or solver.eta"

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
+from .._job.priors import size_keys
+from .._notes import WarningNote
 from .._problem.inputs import Inputs
 from .._solvers.space import Space
 from .fitted_keys import fitted_factor
@@ -18,6 +20,9 @@ from .uncertainty import Uncertainty
 
 # χ² falls outside its stated range by chance in this share of runs, and above it in half of those.
 _CHANCE = 0.01
+# It is far off, and gets a warning, if the error bars should be doubled and chance is ruled out.
+_FAR_OFF = 4.0
+_NO_CHANCE = 1e-6
 
 # The correlation of n unrelated pairs has the sd 1/√n, and passes so many of those as rarely.
 _CORRELATION_SDS = 2.6
@@ -38,8 +43,9 @@ class Verdict:
     def record(self, **figures: Any) -> None:
         self.summary.setdefault("verdict", {}).update(figures)
 
-    def fail(self, evidence: str, remedy: str) -> None:
-        self.notes.append(f"The error bars are too small: {evidence}. {remedy}.")
+    def fail(self, evidence: str, remedy: str, is_far_off: bool = False) -> None:
+        text = f"The error bars are too small: {evidence}. {remedy}."
+        self.notes.append(WarningNote(text) if is_far_off else text)
 
 
 def judge(
@@ -78,13 +84,14 @@ def _test_chi2(verdict: Verdict, inputs: Inputs, space: Space) -> None:
     if chi2 <= high or not inputs.smooth.has_covariance:
         return
 
-    prior_size = "smooth.relative_sigma" if inputs.job["smooth.relative_sigma"] else "smooth.sigma"
+    prior_size = " or ".join(size_keys(inputs.job)) or "smooth.sigma"
     remedy = f"Raise data.sigma or {prior_size}, or list them in fit.parameters"
     if data.offsets is None and inputs.grid.cells is not None:
         remedy += ", or allow for a wrong background with background.sigma"
     verdict.fail(
         f"chi2 with the prior's term is {chi2:.3g}, where {low:.2f} to {high:.2f} is expected",
         remedy,
+        is_far_off=chi2 > max(_FAR_OFF, float(chdtri(data.count, _NO_CHANCE)) / data.count),
     )
 
 

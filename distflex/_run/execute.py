@@ -16,6 +16,7 @@ from .._notes import warnings_among
 from .._parallel.launcher import check_petsc
 from .._parallel.memory import available_per_rank
 from .._parallel.team import PATIENCE, Team
+from .._problem.checks import check_data, check_survey
 from .._problem.inputs import Inputs, Survey, build
 from .._results.names import RESULT_FORMAT, SUMMARY
 from .._results.outcome import Outcome, conclude
@@ -149,6 +150,7 @@ class Run:
         if shortage:
             self._warn(found, shortage)
         inputs = build(found, cleanup)
+        inputs.notes.extend(check_survey(found) + check_data(inputs))
         self.supervisor.inputs = inputs
         if self.options.strict:
             refuse_warnings(warnings_among(inputs.notes), "Nothing was solved")

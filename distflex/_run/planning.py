@@ -6,6 +6,7 @@ from .._job.job import Job
 from .._notes import warnings_among
 from .._parallel.memory import available_per_rank
 from .._parallel.team import Team
+from .._problem.checks import check_survey
 from .._problem.inputs import Survey
 from .._results.screen import Screen, size_text
 from .forecast import Forecast, forecast
@@ -47,6 +48,7 @@ def dry_run(job: Job, team: Team, ranks: int, strict: bool = False) -> None:
     """Check the inputs and print the plan for so many ranks. Nothing is built or written."""
     team.is_planning = True
     inputs = survey_job(job, team, lambda: None)
+    inputs.notes.extend(check_survey(inputs))
     need = forecast(inputs, ranks)
     # Other ranks will run elsewhere, so the most that one could have is a whole node like this.
     available = available_per_rank(team, alone=ranks != team.size)

@@ -1,0 +1,70 @@
+"""How often the checks of inputs against each other warn, on seeded jobs in one process.
+
+The right jobs are those of tests/weather.py: 3 to 500 observations at each of one to three towers,
+signals from 0.02 to 50 times the noise, daily cycles, correlated and heavy-tailed errors, wrong
+winds and poor priors. A third are [model] jobs. Each mistake is then made in the first 60 of them.
+"""
+
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from .common import ROOT, table
+
+RIGHT_JOBS = 200
+WRONG_JOBS = 60
+# Each mistake's arguments to `Network.job`, and the words of the warning that it should get.
+MISTAKES = {
+    "A clock 1 h ahead": ({"clock": 1}, "1 h ahead"),
+    "A clock 7 h behind": ({"clock": -7}, "7 h behind"),
+    "A prior 1,000 times too large": ({"prior_factor": 1e3}, "The scale"),
+    "A prior 1,000 times too small": ({"prior_factor": 1e-3}, "The scale"),
+    "A spike of 500 ppb": ({"spike": 500}, "far outside"),
+    "A code of about 9999": ({"spike": 8099}, "far outside"),
+}
+
+
+def input_warnings(path: Path) -> list[str]:
+    """Those that a job gets before it iterates; or its refusal."""
+    from mpi4py import MPI
+
+    from distflex import InputError
+    from distflex._job.job import Job
+    from distflex._notes import warnings_among
+    from distflex._problem.checks import check_data
+    from distflex._problem.inputs import build
+    from distflex._run.execute import teamwork
+    from distflex._run.sources import survey_job
+
+    with teamwork(MPI.COMM_SELF) as team, ExitStack() as cleanup:
+        try:
+            inputs = build(survey_job(Job.read(path), team, lambda: None), cleanup)
+            return warnings_among(inputs.notes + check_data(inputs))
+        except InputError as error:
+            return [str(error)]
+
+
+def report(first_seed: int = 0) -> None:
+    sys.path.insert(0, str(ROOT))
+    from tests.weather import Network
+
+    networks = [Network(seed) for seed in range(first_seed, first_seed + RIGHT_JOBS)]
+    with tempfile.TemporaryDirectory() as folder:
+        alarms = 0
+        for seed, network in enumerate(networks, first_seed):
+            warnings = input_warnings(network.job(folder))
+            alarms += bool(warnings)
+            for warning in warnings:
+                print(f"Seed {seed}: {warning}")
+        print(f"\nFalse alarms: {alarms} of {RIGHT_JOBS} right jobs.\n", flush=True)
+
+        # Nothing can show a mistake in the clock or the prior if the signal is lost in the noise.
+        wrong = networks[:WRONG_JOBS]
+        is_clear = [network.signal_to_noise > 2 and network.count >= 48 for network in wrong]
+        rows = []
+        for name, (arguments, words) in MISTAKES.items():
+            found = [words in " ".join(input_warnings(n.job(folder, **arguments))) for n in wrong]
+            clear = [hit for hit, counts in zip(found, is_clear, strict=True) if counts]
+            rows.append([name, f"{sum(found)} of {len(found)}", f"{sum(clear)} of {len(clear)}"])
+    table(["Mistake", "Found", "With 48 observations and a signal of twice the noise"], rows)
