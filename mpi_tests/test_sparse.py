@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.linalg import aslinearoperator
 
 from distflex import run_job, solve
-from distflex._results import publish
+from distflex._run.storage import publish
 from distflex._solvers.working_set import sets
 from mpi_tests.cases import stop_at, write_job
 from mpi_tests.harness import on_ranks
