@@ -15,9 +15,8 @@ def check_keys(job: Job) -> None:
             raise job.error(f"{key} belongs with [sites]. Remove it.")
     if job["background.per"] is not None and job["background.sigma"] is None:
         raise job.error("background.per needs background.sigma, the offsets' prior sd. Set it.")
-    if "data.correlation" in job.tables and len(job.given("data.correlation")) != 1 + (
-        job["data.correlation.kernel"] is not None
-    ):
+    ranges = [key for key in job.given("data.correlation") if ".range_" in key]
+    if "data.correlation" in job.tables and len(ranges) != 1:
         raise job.error(
             'data.correlation needs one range, as in { kernel = "exponential", range_hours = 6 }.'
         )
@@ -26,13 +25,20 @@ def check_keys(job: Job) -> None:
     check_prior_keys(job)
     if job["output.period"] is not None and job["output.regions"] is None and not job.sites:
         raise job.error("output.period gives totals for each region. Set output.regions too.")
-    for key in job.get("fit.parameters", ()):
-        by_site = key == "data.sigma" and any(job[f"sites.{s}.sigma"] for s in job.sites)
-        if job[key] is None and not by_site and not (key == "data.sigma" and job.example):
+    for key in job.get("fit.parameters"):
+        if not _has_value(job, key):
             raise job.error(
                 f"fit.parameters has {key}, which the job does not set. Give it a first value, or "
                 "take it off the list."
             )
+
+
+def _has_value(job: Job, key: str) -> bool:
+    if job[key] is not None:
+        return True
+    # The noise level may also come from the sites, or from an example's generated data.
+    sites_have_sigma = any(job[f"sites.{site}.sigma"] is not None for site in job.sites)
+    return key == "data.sigma" and (sites_have_sigma or job.example is not None)
 
 
 def _check_sites(job: Job) -> None:
@@ -41,11 +47,15 @@ def _check_sites(job: Job) -> None:
             "[sites] needs a job file with a table for each site, such as [sites.MHD], with its "
             "footprints and observations."
         )
-    for key in (key for table in (*_NOT_SITES, "grid.start") for key in job.given(table)):
-        raise job.error(f"{key} cannot go with [sites], whose files say the same. Remove it.")
-    for key in (f"sites.{site}.{k}" for site in job.sites for k in ("footprints", "observations")):
-        if job[key] is None:
-            raise job.error(f"the job has no {key}. Name the file, a pattern or a list there.")
+    clashing = [key for table in (*_NOT_SITES, "grid.start") for key in job.given(table)]
+    if clashing:
+        raise job.error(
+            f"{clashing[0]} cannot go with [sites], whose files say the same. Remove it."
+        )
+    for site in job.sites:
+        for key in (f"sites.{site}.footprints", f"sites.{site}.observations"):
+            if job[key] is None:
+                raise job.error(f"the job has no {key}. Name the file, a pattern or a list there.")
     if all(job[f"sites.{site}.holdout"] for site in job.sites):
         raise job.error("every site has holdout = true, so none is left to fit. Remove one.")
     if job["data.background"] is None and job["background.boundary"] is None:

@@ -4,7 +4,7 @@ outlives a change of default."""
 from collections.abc import Mapping
 from typing import Any
 
-from .._solvers.methods import METHODS
+from .._solvers.methods import METHODS, Method
 from .job import Job
 from .keys import Resume
 from .priors import has_smooth_prior
@@ -25,18 +25,22 @@ def inherit(job: Job, identity: Mapping[str, Any]) -> dict[str, Any]:
     method = METHODS[name]
     if job.example is not None and not job.was_overridden("solver.method"):
         _restore_example(job, identity)
-    had_smooth = identity.get("smooth.alpha") is not None
-    if (
-        job["solver.method"] not in (None, name)
-        or ("sparse" in job.tables and not method.takes_sparse)
-        or (has_smooth_prior(job) and not had_smooth)
-        or (not has_smooth_prior(job) and had_smooth and method.takes_sparse)
-    ):
+    if job["solver.method"] not in (None, name) or not _has_same_priors(job, method, identity):
         return {}
     found = {key: identity[key] for key in _INHERITED if identity.get(key) is not None}
     if not found.get("solver.max_basis"):  # An unrestarted method records 0.
         found.pop("solver.max_basis", None)
     return found
+
+
+def _has_same_priors(job: Job, method: Method, identity: Mapping[str, Any]) -> bool:
+    if "sparse" in job.tables and not method.takes_sparse:
+        return False
+    had_smooth = identity.get("smooth.alpha") is not None
+    if has_smooth_prior(job):
+        return had_smooth
+    # A method without a sparse part has a smooth one even if the job has no table for it.
+    return not (had_smooth and method.takes_sparse)
 
 
 def _restore_example(job: Job, identity: Mapping[str, Any]) -> None:

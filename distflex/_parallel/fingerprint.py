@@ -30,6 +30,8 @@ _LEAST_RESPONSE = 2**52 * 129
 _NUMBER_ROUNDING = 1e-10
 # The same for the products that identify a user's model, which may work in single precision.
 _PROBE_ROUNDING = 1e-7
+# Below this fraction of the largest entry, a sum is within about fifty roundings of zero.
+_RESIDUE = 1e-14
 _MODULUS = 2**64
 
 
@@ -83,6 +85,14 @@ def fingerprint(
     if compared is not None:
         found["sums"] = fingerprint(layout, compared)["sums"]
     return found
+
+
+def without_residues(team: Team, share: np.ndarray) -> np.ndarray:
+    """A vector to compare, for one whose entries are sums: where terms cancel, rounding leaves a
+    residue of any sign and size, and here that is zero. Collective."""
+    sizes = np.abs(share)
+    largest = team.max([sizes.max(initial=0.0)])[0]
+    return np.where(sizes < _RESIDUE * largest, 0.0, share)
 
 
 def whole_fingerprint(values: np.ndarray) -> Fingerprint:

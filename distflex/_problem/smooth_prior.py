@@ -14,6 +14,7 @@ from .._grid.grid import Grid
 from .._job.job import Job
 from .._job.priors import states_prior_size, term_tables
 from .._operators.covariance import Covariance
+from .._parallel.fingerprint import Fingerprint, fingerprint
 from .._parallel.layout import Layout
 from .correlations import Correlations
 from .fields import Share
@@ -21,6 +22,9 @@ from .fluxes import FluxReader
 from .gas import gas_of
 from .kernels import needs_step_hours
 from .sector import Sector, sum_of_shares
+
+# An angle at which no grid has a cell.
+_ARBITRARY_DEGREES = 100 * np.pi
 
 
 class SmoothPrior:
@@ -124,17 +128,21 @@ class SmoothPrior:
 
         cells = self._grid.cells
         if cells is not None and any(term.space for term in self.terms):
-            own = slice(self._layout.start, self._layout.stop)
             identity["grid.cells"] = [
-                Share(degrees[own], self._layout, "").checksum()
-                for degrees in (cells.lat, cells.lon % 360)
+                self._angles_identity(cells.lat),
+                self._angles_identity(cells.lon % 360),
             ]
-        if self.bounds is not None:
-            lower, upper = self.bounds
-            # As text, since JSON has no infinity.
-            identity["smooth.lower"] = str(lower.checksum())
-            identity["smooth.upper"] = str(upper.checksum())
+        for key, bound in zip(("smooth.lower", "smooth.upper"), self.bounds or (), strict=False):
+            identity[key] = bound.checksum()
+            if bound.is_uniform and np.isinf(bound.compact()):
+                identity[key] = str(bound.compact())  # JSON has no infinity.
         return identity
+
+    def _angles_identity(self, degrees: np.ndarray) -> Fingerprint:
+        """Of an angle for each cell. Rounding may turn 0° into 10⁻¹⁷° or 360°, so the angles are
+        compared as they are measured from an arbitrary one, and a full turn further."""
+        own = Share(degrees[self._layout.start : self._layout.stop], self._layout, "").full()
+        return fingerprint(self._layout, own, compared=(own - _ARBITRARY_DEGREES) % 360 + 360)
 
     def _read_bounds(self, reader: FluxReader) -> tuple[Share, Share] | None:
         job = self._job

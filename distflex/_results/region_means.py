@@ -1,14 +1,24 @@
 """The mean of a field over a region and a period, with weights by area and by time."""
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._grid.periods import as_dates, calendar_edges, overlaps
-from .._problem.inputs import Inputs
+from .._problem.inputs import Inputs, Survey
 
 # The name of the period that is all the time, and of the sector that is the whole flux.
 ALL = "all"
+
+
+@dataclass(frozen=True)
+class PeriodWeights:
+    """The weights of the steps in a period's mean. Only the run of steps that reach into the period
+    is held, since there may be as many periods as steps."""
+
+    steps: slice
+    weights: np.ndarray
 
 
 class RegionMeans:
@@ -31,7 +41,6 @@ class RegionMeans:
         if inputs.grid.cells is not None:
             self._areas = inputs.grid.cells.area[layout.start : layout.stop, None]
 
-        # For each period, the weight of each step in its mean.
         self.periods = _step_weights(inputs, self._steps)
         # For each period, each region's area.
         self.region_areas = {}
@@ -54,38 +63,52 @@ class RegionMeans:
         fractions /= np.where(areas > 0, areas, np.inf)
         member_steps = self._steps if self._regions_move else 1
         in_space = fractions.reshape(member_steps, self._cells, count) * self._areas
-        in_time = np.column_stack([self.periods[period] for period in periods])
+        in_time = np.zeros((self._steps, count))
+        for column, period in enumerate(periods):
+            in_time[self.periods[period].steps, column] = self.periods[period].weights
         return (in_space * in_time[:, None]).reshape(-1, count)
 
     def has_shared_step(self) -> bool:
         """Whether some time step runs through more than one period."""
         periods_of_step = np.zeros(self._steps)
-        for period, weights in self.periods.items():
-            if period != ALL:
-                periods_of_step += weights > 0
+        for name, period in self.periods.items():
+            if name != ALL:
+                periods_of_step[period.steps] += period.weights > 0
         return bool(np.any(periods_of_step > 1))
 
     def _local_sums(self, block: np.ndarray, period: str) -> np.ndarray:
         """Over this rank's cells in each region, the sum of area times the period's mean."""
-        fields = block.reshape(self._steps, self._cells, block.shape[1])
-        step_weights = self.periods[period]
+        steps = self.periods[period].steps
+        step_weights = self.periods[period].weights
+        fields = block.reshape(self._steps, self._cells, block.shape[1])[steps]
         if self._regions_move:
             weighted = fields * self._areas * step_weights[:, None, None]
-            return np.asarray(self._members @ weighted.reshape(block.shape))
+            members = self._members
+            if len(fields) < self._steps:
+                members = members[:, steps.start * self._cells : steps.stop * self._cells]
+            return np.asarray(members @ weighted.reshape(members.shape[1], block.shape[1]))
         time_means = np.tensordot(step_weights, fields, 1)
         return np.asarray(self._members @ (time_means * self._areas))
 
 
-def _step_weights(inputs: Inputs, steps: int) -> dict[str, np.ndarray]:
+def count_periods(inputs: Survey) -> int:
+    """How many periods the totals have at most, with that of all the time."""
+    spans = inputs.grid.spans
+    return 1 if spans is None else len(_periods(spans, inputs.job["output.period"]))
+
+
+def _step_weights(inputs: Inputs, steps: int) -> dict[str, PeriodWeights]:
     """For ALL and for each period of output.period, each step's share of the period's hours."""
     spans = inputs.grid.spans
     if spans is None:
-        return {ALL: np.full(steps, 1 / steps)}
+        return {ALL: PeriodWeights(slice(0, steps), np.full(steps, 1 / steps))}
     weights = {}
     for name, (start, end) in _periods(spans, inputs.job["output.period"]).items():
         hours = overlaps(spans, start, end)
-        if hours.any():
-            weights[name] = hours / hours.sum()
+        inside = np.flatnonzero(hours)
+        if len(inside):
+            run = slice(int(inside[0]), int(inside[-1]) + 1)
+            weights[name] = PeriodWeights(run, hours[run] / hours.sum())
     return weights
 
 

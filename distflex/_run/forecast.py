@@ -1,17 +1,28 @@
 """How much memory a run will need. docs/performance.md has the formulas."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._parallel.memory import peak_bytes
 from .._problem.inputs import Survey
 from .._results.posterior.directions import block_width, capacity
+from .._results.region_means import count_periods
 from .._results.uncertainty import wants_map
 from .._solvers.krylov.data_space import DataSpace
 from .._solvers.problem import Settings
 from .._solvers.working_set.sets import MAX_SET_SIZE
 
-# The interpreter with its libraries, and room for buffers of a fixed size.
-_BASE = peak_bytes() + 40e6
+_DOUBLE = 8
+# The interpreter with its libraries, and 40 MB for buffers of a fixed size.
+_BASE_BYTES = peak_bytes() + 40e6
+# A row of the totals is a dictionary of numbers on every rank, and then a line of text.
+_BYTES_PER_TOTAL = 2000
+# A sum's error bar seldom needs more directions than this.
+_DIRECTIONS_PER_SUM = 100
+# The Gram matrix of a working set, with its factor and a temporary, for each of its entries.
+_BYTES_PER_GRAM_ENTRY = 20
+_BOUNDS = ("smooth.lower", "smooth.upper", "sparse.lower", "sparse.upper")
 
 
 @dataclass(frozen=True)
@@ -23,64 +34,131 @@ class Forecast:
     per_iteration: float  # what each iteration adds to the peak; 0 for a restarted method
 
 
-def kept_vectors(
-    settings: Settings, observations: int, unknowns: int, covariance: bool, iterations: int
-) -> tuple[int, int]:
-    """The solution-sized and data-sized vectors in a method's state, at most."""
-    method = settings.method
-    if settings.name == "bounded-cg":
-        return 6, 1
-    if method.process == "gradient":
-        smooth = 0 if settings.alpha is None else 2 * max(4, settings.max_basis)
-        return 7 + (settings.lam == "threshold"), 4 + smooth
-    if DataSpace.suits(settings, observations, unknowns):
-        return (1 if settings.rule else 3), min(iterations, observations) + 1
-    k = min(iterations, settings.max_basis or unknowns)
-    if not method.takes_sparse:
-        return (1 + covariance) * (k + method.normal) + 1, k + 1
-    directions = (1 + covariance) * (k + method.normal) if method.process == "golub-kahan" else 0
-    return directions + k + 2 + (method.restart in ("refine", "reweight")), k + 1
+class VectorCount(NamedTuple):
+    """A number of solution-sized vectors, and one of data-sized vectors."""
 
-
-def _error_bar_vectors(inputs: Survey) -> tuple[int, int]:
-    """The solution-sized and data-sized vectors that totals, a map or a fit add, at most."""
-    m, n = inputs.plan.data.size, inputs.plan.unknowns.size
-    is_wide = wants_map(inputs) or bool(inputs.fitted_keys)
-    sums = 0 if inputs.regions is None else len(inputs.regions.names)
-    if not (is_wide or sums):
-        return 0, 0
-    width = block_width(n) if is_wide else min(block_width(n), sums)
-    # A sum seldom needs more than a hundred directions.
-    directions = capacity(m, n) if is_wide else min(capacity(m, n), 100 * sums)
-    return 4 * width + 3 * is_wide, 2 * directions + 3 * max(width, sums)
+    unknowns: int
+    data: int
 
 
 def forecast(inputs: Survey, ranks: int) -> Forecast:
-    plan, settings, smooth, sparse = inputs.plan, inputs.settings, inputs.smooth, inputs.sparse
-    m, n, length = plan.data.size, plan.unknowns.size, plan.unknowns.length
-    share = plan.largest_share(ranks) if plan.largest_share else -(-length // ranks) / length
-    vector, data_vector = 8 * n * share, 8 * -(-m // ranks)
+    plan = inputs.plan
+    settings = inputs.settings
+    observations = plan.data.size
+    unknowns = plan.unknowns.size
+    if plan.largest_share is None:
+        share = math.ceil(plan.unknowns.length / ranks) / plan.unknowns.length
+    else:
+        share = plan.largest_share(ranks)
 
-    def vectors(iterations: int) -> tuple[int, int]:
-        return kept_vectors(settings, m, n, smooth.has_covariance, iterations)
+    def on_a_rank(count: VectorCount) -> float:
+        entries = count.unknowns * unknowns * share + count.data * math.ceil(observations / ranks)
+        return _DOUBLE * entries
 
-    # Inputs that stay, and the temporaries of the costliest step.
-    held = inputs.has_truth + (inputs.guess is not None) + 2 * smooth.has_mean
-    held += {"none": 0, "time": 0}.get(sparse.grouping, 5)
-    passing = 3 if smooth.has_kernels else 1 + bool(sparse.wavelet or sparse.persistence)
-    sides = [f"{part}.{side}" for part in ("smooth", "sparse") for side in ("lower", "upper")]
-    held += sum(inputs.job[key] is not None for key in sides)
-    if smooth.bounds is not None or sparse.total_variation:
-        passing += 5
-    kept, kept_data = vectors(settings.max_iterations)
-    bars, bars_data = _error_bar_vectors(inputs)
-    solving = (kept + held + 1 + max(passing, bars)) * vector
-    solving += (kept_data + 4 + bars_data) * data_vector
-    solving += plan.stored_bytes / ranks + smooth.covariance_bytes(ranks) + plan.work_bytes
+    def state_after(iterations: int) -> VectorCount:
+        has_covariance = inputs.smooth.has_covariance
+        return kept_vectors(settings, observations, unknowns, has_covariance, iterations)
+
+    state = state_after(settings.max_iterations)
+    held = on_a_rank(VectorCount(_input_vectors(inputs), 0))
+    loading = plan.loading_bytes / ranks + held
+
+    solving = held + on_a_rank(state) + on_a_rank(_working_vectors(inputs))
+    solving += plan.stored_bytes / ranks + plan.work_bytes + inputs.smooth.covariance_bytes(ranks)
+    solving += _BYTES_PER_TOTAL * _count_totals(inputs)
     if settings.method.exact:
-        solving += 20 * min(MAX_SET_SIZE, n, 2 * m) ** 2
-    peak = _BASE + max(solving, plan.loading_bytes / ranks + held * vector)
-    (more, more_data), (less, less_data) = vectors(2), vectors(1)
-    growth = (more - less) * vector + (more_data - less_data) * data_vector
-    restarted = settings.method.restart != "never"
-    return Forecast(peak, 8.0 * (kept * n + kept_data * m), 0.0 if restarted else growth)
+        solving += _BYTES_PER_GRAM_ENTRY * min(MAX_SET_SIZE, unknowns, 2 * observations) ** 2
+
+    per_iteration = 0.0
+    if settings.method.restart == "never":
+        per_iteration = on_a_rank(state_after(2)) - on_a_rank(state_after(1))
+    return Forecast(
+        peak=_BASE_BYTES + max(loading, solving),
+        checkpoint=_DOUBLE * (state.unknowns * unknowns + state.data * observations),
+        per_iteration=per_iteration,
+    )
+
+
+def kept_vectors(
+    settings: Settings, observations: int, unknowns: int, covariance: bool, iterations: int
+) -> VectorCount:
+    """The vectors in a method's state after so many iterations, at most."""
+    method = settings.method
+    if settings.name == "bounded-cg":
+        return VectorCount(unknowns=6, data=1)
+    if method.process == "gradient":
+        # Each column of the smooth part has two data-sized vectors.
+        smooth_columns = 0 if settings.alpha is None else max(4, settings.max_basis)
+        own = 8 if settings.lam == "threshold" else 7
+        return VectorCount(unknowns=own, data=4 + 2 * smooth_columns)
+    if DataSpace.suits(settings, observations, unknowns):
+        own = 1 if settings.rule else 3
+        return VectorCount(unknowns=own, data=min(iterations, observations) + 1)
+
+    columns = min(iterations, settings.max_basis or unknowns)
+    # The Golub–Kahan basis V has one more column in a method of the normal equations.
+    krylov = columns + 1 if method.normal else columns
+    if covariance:
+        krylov *= 2  # QV is kept beside V.
+    if not method.takes_sparse:
+        return VectorCount(unknowns=krylov + 1, data=columns + 1)
+    flexible = columns + 2  # the basis Z, the iterate and the weights
+    if method.restart in ("refine", "reweight"):
+        flexible += 1  # the iterate that the cycle began from
+    if method.process == "golub-kahan":
+        flexible += krylov
+    return VectorCount(unknowns=flexible, data=columns + 1)
+
+
+def _input_vectors(inputs: Survey) -> int:
+    """The solution-sized inputs that stay for the whole run."""
+    count = sum(inputs.job[key] is not None for key in _BOUNDS)
+    if inputs.has_truth:
+        count += 1
+    if inputs.guess is not None:
+        count += 1
+    if inputs.smooth.has_mean:
+        count += 2  # the mean, and the sd that it gives
+    if inputs.sparse.grouping not in ("none", "time"):
+        count += 5  # the lists of the groups' members
+    return count
+
+
+def _working_vectors(inputs: Survey) -> VectorCount:
+    """The solution and the data, with the temporaries of the costliest step."""
+    sparse = inputs.sparse
+    temporaries = 1
+    if inputs.smooth.has_kernels:
+        temporaries = 3
+    elif sparse.wavelet or sparse.persistence:
+        temporaries = 2
+    if inputs.smooth.bounds is not None or sparse.total_variation:
+        temporaries += 5
+    error_bars = _error_bar_vectors(inputs)
+    return VectorCount(unknowns=1 + max(temporaries, error_bars.unknowns), data=4 + error_bars.data)
+
+
+def _error_bar_vectors(inputs: Survey) -> VectorCount:
+    """The vectors that totals, a map or a fit add, at most."""
+    unknowns = inputs.plan.unknowns.size
+    width = block_width(unknowns)
+    directions = capacity(inputs.plan.data.size, unknowns)
+    maps = 0
+    if wants_map(inputs) or inputs.fitted_keys:
+        maps = 3
+    else:
+        sums = _count_totals(inputs)
+        width = min(width, sums)
+        directions = min(directions, _DIRECTIONS_PER_SUM * sums)
+    regions = 0 if inputs.regions is None else len(inputs.regions.names)
+    # A product holds four blocks. A direction has two vectors, and a sum being solved for three.
+    return VectorCount(unknowns=4 * width + maps, data=2 * directions + 3 * max(width, regions))
+
+
+def _count_totals(inputs: Survey) -> int:
+    """The rows of totals.csv, about: one for each region, period and sector, and for their sum."""
+    if inputs.regions is None:
+        return 0
+    smooth = inputs.smooth
+    sectors = 1 + len(smooth.terms if smooth.has_sectors else smooth.mean_parts)
+    return len(inputs.regions.names) * count_periods(inputs) * sectors
