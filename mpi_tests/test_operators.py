@@ -82,7 +82,7 @@ def weights(groups, layout):
 
 def measure():
     found = {}
-    blur._BAND = 64  # so that a small image has several bands
+    blur._BAND_PIXELS = 64  # so that a small image has several bands
     with teamwork(MPI.COMM_WORLD) as team:
         for shape, psf, boundary in BLURS:
             model = blur.Blur(uneven(team, shape), random(psf, 2), boundary)

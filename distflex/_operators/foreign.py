@@ -10,25 +10,29 @@ from .._parallel.exchange import Relayout
 from .._parallel.layout import Layout
 from .._parallel.team import PATIENCE
 
+# PETSc's error code for an operation that a Mat does not support.
+_PETSC_ERR_SUP = 56
+
 
 class PetscModel:
-    """Any PETSc Mat. Its own split of the unknowns need not be the grid's."""
+    """Any PETSc Mat. `columns` is its own split of the unknowns, which need not be the grid's."""
 
     def __init__(self, mat: Any, columns: Layout, unknowns: Layout, data: Layout) -> None:
-        self.unknowns, self.data = unknowns, data
+        self.unknowns = unknowns
+        self.data = data
         self._mat = mat
-        self._move = Relayout(unknowns, columns)
+        self._relayout = Relayout(unknowns, columns)
         self._x, self._y = mat.createVecs()
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._x.array = self._move.forward(x)
+        self._x.array = self._relayout.forward(x)
         self._call(self._mat.mult, self._x, self._y)
         out[:] = self._y.array_r
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
         self._y.array = y
         self._call(self._mat.multTranspose, self._y, self._x)
-        out[:] = self._move.back(self._x.array_r)
+        out[:] = self._relayout.back(self._x.array_r)
 
     def close(self) -> None:
         self._x.destroy()
@@ -39,8 +43,9 @@ class PetscModel:
             try:
                 product(given, result)
             except PETSc.Error as error:
-                if error.ierr == 56:  # PETSC_ERR_SUP
+                if error.ierr == _PETSC_ERR_SUP:
                     raise _no_adjoint("multTranspose") from error
+                # A Mat that is written in Python has its own exception as the cause.
                 raise (error.__cause__ or error) from None
 
 
@@ -48,7 +53,8 @@ class SerialModel:
     """A SciPy or PyLops operator, which works on whole vectors and so runs on rank 0."""
 
     def __init__(self, operator: Any, unknowns: Layout, data: Layout) -> None:
-        self.unknowns, self.data = unknowns, data
+        self.unknowns = unknowns
+        self.data = data
         self._operator = operator
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:

@@ -1,4 +1,9 @@
-"""A stored matrix, split by unknowns, so that only data-sized vectors travel."""
+"""A stored matrix, split by unknowns, so that only data-sized vectors travel.
+
+A rank keeps the columns of its own unknowns, in compressed sparse column form. Those columns touch
+some of the observations, which are its *near* ones. For Ax, each rank sums its columns into the
+near observations and sends the sums to their owners. For Aᵀy, it fetches the near entries of y.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -15,56 +20,60 @@ if TYPE_CHECKING:
 
 __all__ = ["Batch", "StoredMatrix"]
 
-# A pass over the matrix serves one of these numbers of vectors.
+# The C kernels serve one of these numbers of vectors in a pass over the matrix.
 _WIDTHS = (1, 4, 8, 16)
-_SLAB = 2**18
-_SPARE = 8  # zeros past the last entry, which the kernels read
+# They read this many entries at a time, so as many zeros follow the last entry.
+_SPARE_ENTRIES = 8
+# Once the ranks touch this fraction of the observations, on average, one collective over all the
+# observations beats a message to every rank.
+_MOSTLY_NEAR = 0.75
+# A slab of columns has about this many entries, so that it is sorted within the cache. It has at
+# most 2 to this power of columns, since an entry's column within its slab is kept in one byte.
+_SLAB_ENTRIES = 2**18
+_SLAB_BITS = 8
+# A table of every observation's place among the near ones is faster than a search. It is made if
+# there are so many entries for each observation, so that its memory is negligible.
+_ENTRIES_FOR_TABLE = 64
+# An entry takes at least this many bytes of a pack.
+_LEAST_ENTRY_BYTES = 6
+_CACHE_LINE_NUMBERS = 8
 
 
 class StoredMatrix:
-    """Each rank keeps the columns of its unknowns, in the narrowest types that lose nothing.
+    """This rank's columns, in the narrowest types that lose nothing.
+
+    Column j has the entries starts[j]:starts[j + 1] of `index` and `values`. `index` counts within
+    the observations in `seen`, or within all of them if that is None.
 
     `pile` is emptied. Its columns are places in this rank's share, and its values fit `dtype`.
-    `index` counts within the observations in `seen`, or within all of them if that is None.
     """
 
     def __init__(self, unknowns: Layout, data: Layout, pile: Pile, dtype: type) -> None:
-        self.unknowns, self.data, team = unknowns, data, data.team
+        self.unknowns = unknowns
+        self.data = data
+        team = data.team
         self.starts = np.zeros(unknowns.local_size + 1, np.int64)
         seen = _tally(pile, self.starts[1:], data.size)
         np.cumsum(self.starts, out=self.starts)
-        # Where ranks see most observations, one collective beats a message to every rank.
-        self._exchange = self.seen = None
-        self._counts = np.diff(data.bounds) * data.inner
-        if team.sum([len(seen)])[0] < 0.75 * team.size * data.size:
-            self._exchange, self.seen = Exchange(team, *data.locate(seen)), seen
-        self._near_size = data.size if self.seen is None else len(seen)
-        if team.any(self._near_size > 2**32):
+
+        self.seen = None
+        self._exchange = None
+        self._near_count = data.size
+        if team.sum([len(seen)])[0] < _MOSTLY_NEAR * team.size * data.size:
+            self.seen = seen
+            self._exchange = Exchange(team, *data.locate(seen))
+            self._near_count = len(seen)
+        if team.any(self._near_count > 2**32):
             raise MemoryError("one rank's columns reach over 2³² observations")
+        self._share_sizes = np.diff(data.bounds) * data.inner
+
         count = int(self.starts[-1])
-        index = paged(count + _SPARE, np.uint16 if self._near_size <= 2**16 else np.uint32)
-        values = paged(count + _SPARE, dtype)
-        self._arrays = (self.starts, index, values)
-        self.index, self.values = index[:count], values[:count]
+        index_type = np.uint16 if self._near_count <= 2**16 else np.uint32
+        self._padded_index = paged(count + _SPARE_ENTRIES, index_type)
+        self._padded_values = paged(count + _SPARE_ENTRIES, dtype)
+        self.index = self._padded_index[:count]
+        self.values = self._padded_values[:count]
         self._fill(pile)
-
-    def _fill(self, pile: Pile) -> None:
-        """Sort the entries first into slabs of columns, and then within each slab.
-
-        A sort straight into columns would touch every page while the pile is still whole.
-        """
-        per_slab = _SLAB * self.unknowns.local_size // max(len(self.values), 1)
-        shift = min(8, max(per_slab.bit_length() - 1, 0))
-        ends, offsets = self.starts[:: 2**shift].copy(), paged(len(self.values), np.uint8)
-        numbers = None
-        if self.seen is not None and 64 * self.data.size < len(self.values):
-            numbers = np.zeros(self.data.size, np.int64)
-            numbers[self.seen] = np.arange(len(self.seen))
-        while pile:
-            stored.append(
-                pile.popleft(), self.seen, numbers, shift, ends, self.index, self.values, offsets
-            )
-        stored.sort_slabs(self.starts, self.index, self.values, offsets, shift)
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
         self.forward_block(x[:, None], out[:, None])
@@ -75,24 +84,26 @@ class StoredMatrix:
     def forward_block(self, X: np.ndarray, out: np.ndarray) -> None:
         """out = A·X, for a C-contiguous X with a column for each vector."""
         for first, used, width in _passes(X.shape[1]):
-            near, mine = _lined(self._near_size, width), np.zeros((len(out), width))
-            self._product(X, first, near, True)
+            near = _aligned_zeros(self._near_count, width)
+            self._local_product(X, first, near, forward=True)
+            own = np.zeros((len(out), width))
             if self._exchange is None:
-                self.data.team.sum_to_owners(near, self._counts * width, mine)
+                self.data.team.sum_to_owners(near, self._share_sizes * width, own)
             else:
-                self._exchange.add(near, mine)
-            out[:, first : first + used] = mine[:, :used]
+                self._exchange.add(near, own)
+            out[:, first : first + used] = own[:, :used]
 
     def adjoint_block(self, Y: np.ndarray, out: np.ndarray) -> None:
         """out = Aᵀ·Y, for a C-contiguous `out` with a column for each vector."""
         for first, used, width in _passes(Y.shape[1]):
-            near, mine = _lined(self._near_size, width), np.zeros((len(Y), width))
-            mine[:, :used] = Y[:, first : first + used]
+            own = np.zeros((len(Y), width))
+            own[:, :used] = Y[:, first : first + used]
+            near = _aligned_zeros(self._near_count, width)
             if self._exchange is None:
-                self.data.team.allgather(mine, self._counts * width, near)
+                self.data.team.allgather(own, self._share_sizes * width, near)
             else:
-                near[:] = self._exchange.fetch(mine)
-            self._product(out, first, near, False)
+                near[:] = self._exchange.fetch(own)
+            self._local_product(out, first, near, forward=False)
 
     def columns(self, places: np.ndarray) -> "csc_array":
         """The columns at these places of the share, over all observations. Not collective."""
@@ -101,41 +112,73 @@ class StoredMatrix:
         places = np.asarray(places, np.int64)
         lengths = self.starts[places + 1] - self.starts[places]
         starts = np.concatenate([[0], np.cumsum(lengths)])
-        at = np.repeat(self.starts[places] - starts[:-1], lengths) + np.arange(starts[-1])
-        rows = self.index[at].astype(np.int64) if self.seen is None else self.seen[self.index[at]]
-        values = self.values[at].astype(np.float64)
+        # An entry lies as far into its stored column as into the new one.
+        entries = np.repeat(self.starts[places] - starts[:-1], lengths) + np.arange(starts[-1])
+        rows = self.index[entries].astype(np.int64)
+        if self.seen is not None:
+            rows = self.seen[rows]
+        values = self.values[entries].astype(np.float64)
         chosen = csc_array((values, rows, starts), shape=(self.data.size, len(places)))
         chosen.sum_duplicates()
         return chosen
 
-    def _product(self, X: np.ndarray, first: int, near: np.ndarray, forward: bool) -> None:
-        stored.product(*self._arrays, X, X.shape[1], first, near, near.shape[1], forward)
+    def _fill(self, pile: Pile) -> None:
+        """Sort the entries first into slabs of columns, and then within each slab.
+
+        A sort straight into columns would touch every page while the pile is still whole.
+        """
+        count = len(self.values)
+        columns_per_slab = _SLAB_ENTRIES * self.unknowns.local_size // max(count, 1)
+        slab_bits = min(max(columns_per_slab.bit_length() - 1, 0), _SLAB_BITS)
+        slab_ends = self.starts[:: 2**slab_bits].copy()  # They grow as the slabs fill.
+        column_in_slab = paged(count, np.uint8)
+
+        place_in_seen = None
+        if self.seen is not None and _ENTRIES_FOR_TABLE * self.data.size < count:
+            place_in_seen = np.zeros(self.data.size, np.int64)
+            place_in_seen[self.seen] = np.arange(len(self.seen))
+
+        entries = (self.index, self.values, column_in_slab)
+        while pile:
+            stored.append(pile.popleft(), self.seen, place_in_seen, slab_bits, slab_ends, *entries)
+        stored.sort_slabs(self.starts, *entries, slab_bits)
+
+    def _local_product(self, X: np.ndarray, first: int, near: np.ndarray, forward: bool) -> None:
+        """Between the near observations and as many columns of X, from column `first` on."""
+        matrix = (self.starts, self._padded_index, self._padded_values)
+        stored.product(*matrix, X, X.shape[1], first, near, near.shape[1], forward)
 
 
 def _passes(vectors: int) -> Iterator[tuple[int, int, int]]:
     """For each pass over the matrix: its first vector, how many it takes, and its width."""
-    for first in range(0, vectors, _WIDTHS[-1]):
-        used = min(vectors - first, _WIDTHS[-1])
-        yield first, used, next(width for width in _WIDTHS if width >= used)
+    widest = _WIDTHS[-1]
+    for first in range(0, vectors, widest):
+        used = min(vectors - first, widest)
+        yield first, used, min(width for width in _WIDTHS if width >= used)
 
 
-def _lined(rows: int, width: int) -> np.ndarray:
+def _aligned_zeros(rows: int, width: int) -> np.ndarray:
     """Zeros that start on a cache line, so that no row of eight lies across two."""
-    room = np.zeros(rows * width + 8)
-    skip = -room.ctypes.data // 8 % 8 if width > 1 else 0
-    return room[skip : skip + rows * width].reshape(rows, width)
+    if width == 1:
+        return np.zeros((rows, 1))
+    room = np.zeros(rows * width + _CACHE_LINE_NUMBERS)
+    skipped = -(room.ctypes.data // room.itemsize) % _CACHE_LINE_NUMBERS
+    return room[skipped : skipped + rows * width].reshape(rows, width)
 
 
 def _tally(pile: Pile, counts: np.ndarray, observations: int) -> np.ndarray:
-    """Count the entries of each column, and return the observations that they belong to. Those
-    are flagged, unless the flags would take more memory than the entries."""
-    if observations < sum(map(len, pile)):
-        flags = np.zeros(observations, np.uint8)
+    """Add the number of entries of each column to `counts`. Returns the observations that any
+    entry belongs to, in order."""
+    if observations < sum(len(pack) for pack in pile):
+        is_seen = np.zeros(observations, np.uint8)
         for pack in pile:
-            stored.tally(pack, counts, flags, None)
-        return np.flatnonzero(flags)
-    lists = [np.empty(0, np.int64)]
+            stored.tally(pack, counts, is_seen, None)
+        return np.flatnonzero(is_seen)
+
+    # A flag for each observation would take more memory than the entries, so list them instead.
+    seen = [np.empty(0, np.int64)]
     for pack in pile:
-        rows = np.empty(len(pack) // 6, np.int64)
-        lists.append(np.unique(rows[: stored.tally(pack, counts, None, rows)]))
-    return np.unique(np.concatenate(lists))
+        rows = np.empty(len(pack) // _LEAST_ENTRY_BYTES, np.int64)
+        listed = stored.tally(pack, counts, None, rows)
+        seen.append(np.unique(rows[:listed]))
+    return np.unique(np.concatenate(seen))

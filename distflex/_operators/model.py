@@ -13,9 +13,19 @@ from .._parallel.layout import Layout
 from .._parallel.random import noise
 from .noise import Noise
 
+# The adjoint test's default, which is loose enough for a model that works in single precision.
+_ADJOINT_TOLERANCE = 1e-5
+# The seeds of its random vectors. Their products identify a user's model in checkpoints.
+_UNKNOWNS_SEED = 101
+_DATA_SEED = 102
+
 
 class Model(Protocol):
-    """A linear map from `unknowns` to `data`. Both products are collective and fill `out`."""
+    """A linear map from `unknowns` to `data`. Both products are collective and fill `out`.
+
+    A model may also offer `forward_block` and `adjoint_block`, for many vectors at once, and
+    `columns`, for a sparse matrix of the columns at some places of this rank's share.
+    """
 
     unknowns: Layout
     data: Layout
@@ -43,19 +53,23 @@ class ModelPlan:
 
 
 class Shell:
-    """The whitened model, as a PETSc shell Mat that counts its products. A block is a C-contiguous
-    array with a share in each column."""
+    """The solvers' A: the model and then the whitening, as a PETSc shell Mat.
+
+    `products` counts the vectors that it has multiplied. A *block* is a C-contiguous array with a
+    share in each column.
+    """
 
     def __init__(self, model: Model, noise: Noise) -> None:
         self.model = model
-        self.unknowns, self.data = model.unknowns, model.data
+        self.unknowns = model.unknowns
+        self.data = model.data
         self.team = self.data.team
         self.products = 0
-        self._context = _Context(model, noise)
+        self._context = _ShellContext(model, noise)
         sizes = [(layout.local_size, layout.size) for layout in (self.data, self.unknowns)]
         self.mat = PETSc.Mat().createPython(sizes, self._context, comm=self.team.comm)
         self.mat.setUp()
-        self._x, self._y = self.mat.createVecs()
+        self._unknowns_vec, self._data_vec = self.mat.createVecs()
 
     @property
     def noise(self) -> Noise:
@@ -66,12 +80,16 @@ class Shell:
         self._context.noise = noise
 
     def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = self.data.zeros() if out is None else out
-        return self._apply(self.mat.mult, self._x, x, self._y, out)
+        if out is None:
+            out = self.data.zeros()
+        self._apply(self.mat.mult, self._unknowns_vec, x, self._data_vec, out)
+        return out
 
     def adjoint(self, y: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = self.unknowns.zeros() if out is None else out
-        return self._apply(self.mat.multTranspose, self._y, y, self._x, out)
+        if out is None:
+            out = self.unknowns.zeros()
+        self._apply(self.mat.multTranspose, self._data_vec, y, self._unknowns_vec, out)
+        return out
 
     def forward_block(self, block: np.ndarray) -> np.ndarray:
         return self.noise.whiten(self.unwhitened("forward", block))
@@ -81,11 +99,14 @@ class Shell:
 
     def unwhitened(self, product: Literal["forward", "adjoint"], block: np.ndarray) -> np.ndarray:
         """The model's own product with a block: at once if it offers that, else by columns."""
-        layout, width = self.data if product == "forward" else self.unknowns, block.shape[1]
+        layout = self.data if product == "forward" else self.unknowns
+        width = block.shape[1]
+        block_product = getattr(self.model, f"{product}_block", None)
         self.products += width
         with self.team.clock("products"):
-            if width > 1 and (at_once := getattr(self.model, f"{product}_block", None)):
-                at_once(np.ascontiguousarray(block), out := np.empty((layout.local_size, width)))
+            if width > 1 and block_product is not None:
+                out = np.empty((layout.local_size, width))
+                block_product(np.ascontiguousarray(block), out)
                 return out
             rows = np.zeros((width, layout.local_size))
             for column, row in zip(block.T, rows, strict=True):
@@ -93,31 +114,34 @@ class Shell:
             return np.ascontiguousarray(rows.T)
 
     def close(self) -> None:
-        for thing in (self._x, self._y, self.mat):
-            thing.destroy()
+        self._unknowns_vec.destroy()
+        self._data_vec.destroy()
+        self.mat.destroy()
 
     def _apply(
-        self, product: Any, source: Any, given: np.ndarray, target: Any, out: np.ndarray
-    ) -> np.ndarray:
+        self, product: Any, given_vec: Any, given: np.ndarray, out_vec: Any, out: np.ndarray
+    ) -> None:
+        """Place the Vecs over the arrays, so that nothing is copied, and multiply."""
         # placeArray would silently work on a copy of anything else.
         assert out.flags.c_contiguous and out.dtype == np.float64
         self.products += 1
         with self.team.clock("products"):
-            source.placeArray(given)
-            target.placeArray(out)
-            product(source, target)
-            source.resetArray()
-            target.resetArray()
+            given_vec.placeArray(given)
+            out_vec.placeArray(out)
+            product(given_vec, out_vec)
+            given_vec.resetArray()
+            out_vec.resetArray()
         if self._context.errors:
             raise self._context.errors.pop()
-        return out
 
 
-class _Context:
-    """Keeps an exception for the caller: passing through PETSc would turn it into an error code."""
+class _ShellContext:
+    """What PETSc calls for a product. It keeps any exception for `Shell` to raise, since passing
+    through PETSc would turn that into an error code."""
 
     def __init__(self, model: Model, noise: Noise) -> None:
-        self.model, self.noise = model, noise
+        self.model = model
+        self.noise = noise
         self.errors: list[BaseException] = []
 
     def mult(self, mat: Any, x: Any, y: Any) -> None:
@@ -136,25 +160,31 @@ class _Context:
 
 
 def check_adjoint(A: Shell, name: str, tolerance: float | None = None) -> list[float]:
-    """Refuse a model unless ⟨Ax, y⟩ = ⟨x, Aᵀy⟩. Returns numbers that identify the model."""
-    x = noise(A.unknowns, seed=101)
-    image = A.forward(x)
-    # Half of y follows Ax, so that the products are large and a wrong factor shows.
-    y = noise(A.data, seed=102)
-    along, size = A.team.sum([image @ y, image @ image])
-    y *= np.sqrt(size / A.data.size) if size > 0 else 1.0
-    y += image
-    back = A.adjoint(y)
-    left, right, back_size = A.team.sum([image @ y, x @ back, back @ back])
+    """Refuse a model unless ⟨Ax, y⟩ = ⟨x, Aᵀy⟩ for random x and y. Collective.
+
+    Returns two numbers that identify the model: Ax along a random vector, and the norm of Ax.
+    """
+    x = noise(A.unknowns, seed=_UNKNOWNS_SEED)
+    Ax = A.forward(x)
+    y = noise(A.data, seed=_DATA_SEED)
+    probe, squared_norm = A.team.sum([Ax @ y, Ax @ Ax])
+
+    # Half of y follows Ax, so that the two sides are large and a wrong factor shows.
+    if squared_norm > 0:
+        y *= np.sqrt(squared_norm / A.data.size)
+    y += Ax
+    ATy = A.adjoint(y)
+    left, right, adjoint_squared_norm = A.team.sum([Ax @ y, x @ ATy, ATy @ ATy])
     if not np.isfinite([left, right]).all():
         raise InputError(f"{name} returns NaN or infinity for finite input. Correct the model.")
-    mismatch = abs(left - right) / (abs(left) + np.sqrt(back_size) or 1.0)
-    # The default is loose enough for a model that works in single precision.
-    if mismatch > (tolerance or 1e-5):
+
+    size = abs(left) + np.sqrt(adjoint_squared_norm)
+    mismatch = abs(left - right) / (size or 1.0)
+    if mismatch > (tolerance or _ADJOINT_TOLERANCE):
         raise InputError(
             f"{name} fails the adjoint test: for random x and y, <Ax, y> = {left:.8g} but "
             f"<x, A'y> = {right:.8g}. Make the transposed product the exact transpose of the "
             "forward one, boundaries and scale factors included. If it is inexact on purpose, "
             f"set model.adjoint_tolerance above {mismatch:.2g}."
         )
-    return [float(along), float(np.sqrt(size))]
+    return [float(probe), float(np.sqrt(squared_norm))]

@@ -18,8 +18,12 @@ Batch = tuple[np.ndarray, np.ndarray, np.ndarray]
 # A queue of packs, each of which gives up its memory when it is taken.
 Pile = deque[np.ndarray]
 
+# A pack is large enough for a message to be efficient, and small beside a rank's memory.
 PACK_BYTES = 2**20
-_AT_ONCE = 2**15  # entries, which stay in the cache for all their passes
+# So many entries are packed at once. They stay in the cache for all the passes over them.
+_AT_ONCE = 2**15
+# An array smaller than this is not worth pages of its own.
+_LEAST_PAGED_BYTES = 2**16
 
 
 class Packer:
@@ -30,30 +34,42 @@ class Packer:
     """
 
     def __init__(self, columns: int, span: int, bins: int) -> None:
-        self._columns, self._span = columns, span
+        self._columns = columns
+        self._span = span
         self.counts = np.zeros(bins, np.int64)
         self.fingerprint = FingerprintSums()
         self.value_bytes = 4
 
     def packs(self, batches: Iterator[Batch]) -> Iterator[np.ndarray]:
-        """Packs of about one size."""
-        code, used = np.empty(PACK_BYTES + stored.MOST_BYTES * _AT_ONCE, np.uint8), 0
-        for batch in batches:
-            for first in range(0, len(batch[2]), _AT_ONCE):
-                used += self._pack(*(part[first : first + _AT_ONCE] for part in batch), code[used:])
+        """Packs of about PACK_BYTES each."""
+        buffer = np.empty(PACK_BYTES + stored.MOST_BYTES * _AT_ONCE, np.uint8)
+        used = 0
+        for rows, columns, values in batches:
+            for first in range(0, len(values), _AT_ONCE):
+                piece = slice(first, first + _AT_ONCE)
+                used += self._pack(rows[piece], columns[piece], values[piece], buffer[used:])
                 if used >= PACK_BYTES:
-                    yield _copied(code[:used])
+                    yield _paged_copy(buffer[:used])
                     used = 0
         if used:
-            yield _copied(code[:used])
+            yield _paged_copy(buffer[:used])
 
-    def _pack(self, *parts: np.ndarray) -> int:
-        rows, columns, values, code = map(np.ascontiguousarray, parts, ("i8", "i8", "f8", "u1"))
-        size, value_bytes = stored.pack(rows, columns, values, self._span, self.counts, code)
+    def _pack(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, buffer: np.ndarray
+    ) -> int:
+        """Write the entries at the start of the buffer. Returns how many bytes they take."""
+        rows = np.ascontiguousarray(rows, np.int64)
+        columns = np.ascontiguousarray(columns, np.int64)
+        values = np.ascontiguousarray(values, np.float64)
+        size, value_bytes = stored.pack(rows, columns, values, self._span, self.counts, buffer)
         self.value_bytes = max(self.value_bytes, value_bytes)
-        kept = slice(None) if values.all() else values != 0
-        keys = rows * self._columns + columns
-        self.fingerprint.add(values[kept], keys[kept])
+
+        indices = rows * self._columns + columns
+        if values.all():
+            self.fingerprint.add(values, indices)
+        else:
+            is_nonzero = values != 0
+            self.fingerprint.add(values[is_nonzero], indices[is_nonzero])
         return size
 
 
@@ -64,9 +80,11 @@ def paged(count: int, dtype: type, at_once: bool = False) -> np.ndarray:
     To take all pages `at_once` is faster, for an array that is about to be filled.
     """
     size = count * np.dtype(dtype).itemsize
-    if size < 2**16:
+    if size < _LEAST_PAGED_BYTES:
         return np.zeros(count, dtype)
-    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | at_once * getattr(mmap, "MAP_POPULATE", 0)
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+    if at_once:
+        flags |= getattr(mmap, "MAP_POPULATE", 0)  # Only Linux has it.
     try:
         memory = mmap.mmap(-1, size, flags=flags)
     except OSError:
@@ -74,7 +92,7 @@ def paged(count: int, dtype: type, at_once: bool = False) -> np.ndarray:
     return np.frombuffer(memory, dtype)
 
 
-def _copied(code: np.ndarray) -> np.ndarray:
-    pack = paged(len(code), np.uint8, True)
-    pack[:] = code
+def _paged_copy(packed: np.ndarray) -> np.ndarray:
+    pack = paged(len(packed), np.uint8, at_once=True)
+    pack[:] = packed
     return pack

@@ -26,18 +26,21 @@ class Side:
             )
         if np.iscomplexobj(array.local_array):
             raise InputError("The model gives complex values. Use a real operator.")
-        self._array, self.is_whole = array, array.partition.name != "SCATTER"
+        self._template = array
+        self.is_whole = array.partition.name != "SCATTER"
         self.layout = Layout.of_shares(team, array.local_array.size)
         if self.is_whole:
             self.layout = Layout.even(team, (array.local_array.size,))
 
     def wrap(self, share: np.ndarray) -> Any:
-        array = self._array.copy()
+        """A share as the operator's kind of array."""
+        array = self._template.copy()
         values = self.layout.gather(share) if self.is_whole else share
         array.local_array[...] = values.reshape(array.local_shape)
         return array
 
     def unwrap(self, array: Any) -> np.ndarray:
+        """The reverse of `wrap`."""
         values = np.array(array.local_array, np.float64).ravel()
         return values[self.layout.slab] if self.is_whole else values
 
@@ -52,16 +55,16 @@ def find_sides(operator: Any, team: Team) -> tuple[Side, Side]:
             f"has {team.size}. Create it on the run's communicator."
         )
 
-    def image(**split: Any) -> Any:
+    def product_with_zeros(**split: Any) -> Any:
         x = DistributedArray(operator.shape[1], operator.base_comm, dtype=operator.dtype, **split)
         x.local_array[...] = 0
         return operator.matvec(x)
 
     with team.together(PATIENCE):
         try:
-            y = image(local_shapes=_local_shapes(operator))
-        except ValueError:
-            y = image(partition=Partition.BROADCAST)
+            y = product_with_zeros(local_shapes=_local_shapes(operator))
+        except ValueError:  # The operator wants its unknowns whole.
+            y = product_with_zeros(partition=Partition.BROADCAST)
         return Side(team, operator.rmatvec(y)), Side(team, y)
 
 
@@ -74,18 +77,23 @@ def _local_shapes(operator: Any) -> Any:
 
 
 class PylopsMpiModel:
+    """`columns` is the operator's own split of the unknowns, which need not be the grid's."""
+
     def __init__(self, operator: Any, columns: Side, rows: Side, unknowns: Layout) -> None:
-        self.unknowns, self.data = unknowns, rows.layout
-        self._operator, self._columns, self._rows = operator, columns, rows
-        self._move = Relayout(unknowns, columns.layout)
+        self.unknowns = unknowns
+        self.data = rows.layout
+        self._operator = operator
+        self._columns = columns
+        self._rows = rows
+        self._relayout = Relayout(unknowns, columns.layout)
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
-        given = self._columns.wrap(self._move.forward(x))
+        given = self._columns.wrap(self._relayout.forward(x))
         with self.data.team.together(PATIENCE):
             out[:] = self._rows.unwrap(self._operator.matvec(given))
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
         given = self._rows.wrap(y)
         with self.data.team.together(PATIENCE):
-            found = self._columns.unwrap(self._operator.rmatvec(given))
-        out[:] = self._move.back(found)
+            product = self._columns.unwrap(self._operator.rmatvec(given))
+        out[:] = self._relayout.back(product)

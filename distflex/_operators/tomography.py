@@ -21,38 +21,49 @@ class Tomography:
     """
 
     def __init__(self, unknowns: Layout, data: Layout, angles: np.ndarray, spacing: float) -> None:
-        self.unknowns, self.data = unknowns, data
-        self._angles, self._spacing = np.radians(angles), spacing
+        self.unknowns = unknowns
+        self.data = data
+        self._angles = np.radians(angles)
+        self._spacing = spacing
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
-        for angles, counts, mine in self._instalments():
+        for angles, counts, own in self._instalments():
             rays = np.zeros((len(angles), self.data.inner))
             self._project(x, angles, rays, back=False)
-            self.data.team.sum_to_owners(rays, counts, out[mine])
+            self.data.team.sum_to_owners(rays, counts, out[own])
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
         out[:] = 0.0
-        for angles, counts, mine in self._instalments():
+        for angles, counts, own in self._instalments():
             rays = np.empty((len(angles), self.data.inner))
-            self.data.team.allgather(y[mine], counts, rays)
+            self.data.team.allgather(y[own], counts, rays)
             self._project(out, angles, rays, back=True)
 
     def _instalments(self) -> Iterator[tuple[np.ndarray, np.ndarray, slice]]:
         """Some angles, how many of their rays each rank owns, and where this rank keeps them."""
-        bounds, width, rank = self.data.bounds, self.data.inner, self.data.team.rank
-        for part in range(_INSTALMENTS):
+        team = self.data.team
+        rays = self.data.inner
+        angles_of_rank = np.split(self._angles, self.data.bounds[1:-1])
+        counts = np.diff(self.data.bounds)
+        for instalment in range(_INSTALMENTS):
+            # Each rank's angles are cut into parts, and it gives one part to each instalment.
             # Ranks start at different parts, which evens out the case of few angles each.
-            turn = (part + np.arange(len(bounds) - 1)) % _INSTALMENTS
-            low, high = (np.diff(bounds) * t // _INSTALMENTS for t in (turn, turn + 1))
+            parts = (instalment + np.arange(team.size)) % _INSTALMENTS
+            firsts = counts * parts // _INSTALMENTS
+            lasts = counts * (parts + 1) // _INSTALMENTS
             chosen = [
-                self._angles[b + i : b + j] for b, i, j in zip(bounds, low, high, strict=False)
+                angles[first:last]
+                for angles, first, last in zip(angles_of_rank, firsts, lasts, strict=True)
             ]
-            mine = slice(low[rank] * width, high[rank] * width)
-            yield np.concatenate(chosen), (high - low) * width, mine
+            own = slice(firsts[team.rank] * rays, lasts[team.rank] * rays)
+            yield np.concatenate(chosen), (lasts - firsts) * rays, own
 
     def _project(self, image: np.ndarray, angles: np.ndarray, rays: np.ndarray, back: bool) -> None:
+        """Add this rank's rows of the image to the rays or, with `back`, the rays to the image."""
         rows, columns = self.unknowns.shape
-        left, top = -(columns - 1) / 2, (rows - 1) / 2 - self.unknowns.start
+        # The x and y of the centre of this rank's first pixel.
+        left = -(columns - 1) / 2
+        top = (rows - 1) / 2 - self.unknowns.start
         for angle, line in zip(angles, rays, strict=True):
             kernels.project(image, columns, left, top, angle, self._spacing, line, back)
 

@@ -6,6 +6,8 @@ have the image's layout. Each axis is periodic, and the last entry of an odd one
 level unchanged, which keeps the transform square and orthogonal for every shape.
 """
 
+import math
+
 import numpy as np
 import pywt
 
@@ -13,13 +15,20 @@ from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
 
 _MODE = "periodization"
+# About this many entries are transformed at a time, so that they stay in cache and PyWavelets' own
+# arrays stay small. That is so many lines at least, or the calls would cost more than the work.
+_ENTRIES_AT_ONCE = 2**15
+_FEWEST_LINES = 8
+# PyWavelets gives its orthogonal filters to about this accuracy, or better.
+_FILTER_ROUNDING = 1e-9
 
 
 class Wavelets:
     """x = synthesis(coefficients); `analysis` is both its transpose and its inverse."""
 
     def __init__(self, layout: Layout, name: str, levels: int) -> None:
-        self.layout, self.levels = layout, levels
+        self.layout = layout
+        self.levels = levels
         self._steps = [_Level(layout, pywt.Wavelet(name), 2**level) for level in range(levels)]
 
     def analysis(self, x: np.ndarray) -> np.ndarray:
@@ -40,63 +49,88 @@ class Wavelets:
         """Each coefficient's level, from 0 for the finest to `levels` for the approximation, and
         its orientation, which has one bit for each axis along which it is a detail."""
         coordinates = np.unravel_index(indices, self.layout.shape)
-        either = np.bitwise_or.reduce(coordinates) | 2**self.levels
-        level = np.frexp(either & -either)[1].astype(np.int64) - 1
-        orientation = sum((c >> level & 1) << axis for axis, c in enumerate(coordinates))
-        return level, orientation * (level < self.levels)
+        # The level is the lowest bit that is set in any coordinate.
+        bits = np.bitwise_or.reduce(coordinates) | 2**self.levels
+        lowest_bit = bits & -bits
+        level = np.frexp(lowest_bit)[1].astype(np.int64) - 1
+        orientation = np.zeros_like(level)
+        for axis, coordinate in enumerate(coordinates):
+            is_detail = (coordinate >> level) & 1
+            orientation |= is_detail << axis
+        return level, np.where(level < self.levels, orientation, 0)
 
 
 class _Level:
+    """One level, which works on every `stride`-th entry along each axis. A *row* is one of those
+    along the first axis. Each pair of rows becomes a row of approximations and one of details."""
+
     def __init__(self, layout: Layout, wavelet: pywt.Wavelet, stride: int) -> None:
+        team = layout.team
         self._wavelet = wavelet
-        others = [slice(None, None, stride)] * (len(layout.shape) - 1)
-        self._entries = (slice(-layout.start % stride, None, stride), *others)
-        bounds = -(-layout.bounds // stride)
-        paired = int(bounds[-1] - bounds[-1] % 2)
-        low, high = np.minimum(bounds[layout.team.rank : layout.team.rank + 2], paired)
-        # This rank transforms its own rows, completed to whole pairs, and the filter's reach.
-        # With all the rows, PyWavelets wraps around by itself.
-        alone = wavelet.dec_len == 2 or high - low == paired
-        reach = 0 if alone else 2 * -(-wavelet.dec_len // 4)
-        self._rows, self._above = int(high - low), int(low % 2 + reach)
-        outside = np.r_[low - self._above : low, high : high + high % 2 + reach]
-        outside = outside % paired if self._rows else outside[:0]
-        self._halo = Halo(layout.team, bounds, outside) if layout.team.any(len(outside)) else None
+        along_first = slice(-layout.start % stride, None, stride)
+        along_others = [slice(None, None, stride) for _ in layout.shape[1:]]
+        self._entries = (along_first, *along_others)
+
+        row_bounds = (layout.bounds + stride - 1) // stride
+        paired_rows = int(row_bounds[-1] - row_bounds[-1] % 2)
+        first = min(int(row_bounds[team.rank]), paired_rows)
+        last = min(int(row_bounds[team.rank + 1]), paired_rows)
+        self._rows = last - first
+
+        # This rank transforms its own rows, completed to whole pairs, and as many more pairs as
+        # the filter reaches. Haar's stays within a pair, and with all the rows, PyWavelets wraps
+        # around by itself.
+        reach = 2 * math.ceil(wavelet.dec_len / 4)
+        if wavelet.dec_len == 2 or self._rows == paired_rows:
+            reach = 0
+        self._rows_above = first % 2 + reach
+        halo_rows = np.empty(0, np.int64)
+        if self._rows:
+            above = np.arange(first - self._rows_above, first)
+            below = np.arange(last, last + last % 2 + reach)
+            halo_rows = np.concatenate([above, below]) % paired_rows
+        self._halo = Halo(team, row_bounds, halo_rows) if team.any(len(halo_rows)) else None
 
     def apply(self, array: np.ndarray, inverse: bool) -> None:
-        # Transforms along different axes commute, so the inverse may take them in the same order.
-        view = array[self._entries]
-        halo = view[:0] if self._halo is None else self._halo.fetch(view)
-        if self._rows and len(halo):
-            window = np.concatenate([halo[: self._above], view[: self._rows], halo[self._above :]])
-            self._along(window, 0, inverse)
-            view[: self._rows] = window[self._above : self._above + self._rows]
-        elif self._rows:
-            self._along(view[: self._rows], 0, inverse)
-        for axis in range(1, view.ndim):
-            self._along(view, axis, inverse)
+        """In place. Transforms along different axes commute, so the inverse may take them in the
+        same order."""
+        entries = array[self._entries]
+        own = entries[: self._rows]
+        halo = entries[:0] if self._halo is None else self._halo.fetch(entries)
+        if len(halo):
+            above = self._rows_above
+            window = np.concatenate([halo[:above], own, halo[above:]])
+            self._transform(window, 0, inverse)
+            own[...] = window[above : above + self._rows]
+        else:
+            self._transform(own, 0, inverse)
+        for axis in range(1, entries.ndim):
+            self._transform(entries, axis, inverse)
 
-    def _along(self, array: np.ndarray, axis: int, inverse: bool) -> None:
-        lines = array.swapaxes(axis, -1)
-        lines = lines[..., : lines.shape[-1] - lines.shape[-1] % 2]
+    def _transform(self, array: np.ndarray, axis: int, inverse: bool) -> None:
+        """Along one axis, in place."""
+        paired = array.shape[axis] - array.shape[axis] % 2
+        lines = np.atleast_2d(array.swapaxes(axis, -1)[..., :paired])
         if not lines.size:
             return
-        # A few lines at a time: they stay in cache, and PyWavelets' own arrays stay small.
-        lines = np.atleast_2d(lines)
-        step = max(8, 2**15 * lines.shape[-2] // lines.size)
-        for first in range(0, lines.shape[-2], step):
-            part = lines[..., first : first + step, :]
-            even, odd = part[..., 0::2], part[..., 1::2]
+        count = lines.shape[-2]
+        step = max(_FEWEST_LINES, _ENTRIES_AT_ONCE * count // lines.size)
+        for first in range(0, count, step):
+            piece = lines[..., first : first + step, :]
+            even = piece[..., 0::2]
+            odd = piece[..., 1::2]
             if inverse:
-                part[...] = pywt.idwt(even.copy(), odd.copy(), self._wavelet, _MODE)
+                piece[...] = pywt.idwt(even.copy(), odd.copy(), self._wavelet, _MODE)
             else:
-                even[...], odd[...] = pywt.dwt(np.ascontiguousarray(part), self._wavelet, _MODE)
+                even[...], odd[...] = pywt.dwt(np.ascontiguousarray(piece), self._wavelet, _MODE)
 
 
 def is_orthogonal(name: str) -> bool:
     """Whether PyWavelets has the wavelet, with a filter that is orthogonal to its even shifts."""
     if name not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(name).orthogonal:
         return False
-    low = np.array(pywt.Wavelet(name).dec_lo)
-    overlaps = np.correlate(low, low, "full")[len(low) - 1 :: 2]
-    return bool(np.allclose(overlaps, np.eye(len(overlaps))[0], rtol=0, atol=1e-9))
+    low_pass = np.array(pywt.Wavelet(name).dec_lo)
+    overlaps = np.correlate(low_pass, low_pass, "full")[len(low_pass) - 1 :: 2]
+    expected = np.zeros(len(overlaps))
+    expected[0] = 1.0
+    return bool(np.allclose(overlaps, expected, rtol=0, atol=_FILTER_ROUNDING))
