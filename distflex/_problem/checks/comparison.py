@@ -21,6 +21,8 @@ _MOST_UNDATED = 2**18
 _PROBE_SEEDS = (201, 202, 203)
 # A prior of unstated size is allowed to move any observation by so many times its largest signal.
 _UNSTATED_REACH = 5.0
+# A sparse part is there to explain what stands out, so it is allowed this multiple of the rest.
+_SPARSE_REACH = 30.0
 
 
 @dataclass(frozen=True)
@@ -124,16 +126,15 @@ def prior_reach(inputs: Inputs, comparison: Comparison) -> np.ndarray:
     Other models may cancel that pattern, so some patterns with random signs are tried too.
     """
     count = len(comparison.index)
-    if inputs.settings.method.takes_sparse:
-        return np.full(count, np.inf)  # A sparse part is there to explain what stands out.
+    allowance = _SPARSE_REACH if inputs.settings.method.takes_sparse else 1.0
     if not has_stated_size(inputs):
         if inputs.grid.cells is None or not comparison.modelled.any():
             return np.full(count, np.inf)
-        return np.full(count, _UNSTATED_REACH * np.abs(comparison.modelled).max())
+        return np.full(count, allowance * _UNSTATED_REACH * np.abs(comparison.modelled).max())
     A = inputs.problem.A
     assert inputs.problem.covariance is not None and isinstance(inputs.settings.alpha, float)
     variances = np.broadcast_to(inputs.problem.covariance.diagonal(), A.unknowns.local_size)
-    sd = np.sqrt(variances / inputs.settings.alpha)
+    sd = allowance * np.sqrt(variances / inputs.settings.alpha)
     reach = A.data.zeros()
     for seed in (None, *_PROBE_SEEDS):
         pattern = sd if seed is None else sd * noise(A.unknowns, seed, signs=True)

@@ -9,6 +9,8 @@ from .statistics import independent_count, robust_sd, root_mean_square
 
 # Priors are wrong by factors of a few. Units are wrong by a thousand or more.
 WRONG_SCALE = 30.0
+# A prior may be vague on purpose, but hardly so vague that it allows this multiple of the signal.
+_TOO_VAGUE = 1e7
 # Beyond this factor the observations are lost in the rounding of what the prior gives.
 _HOPELESS_SCALE = 1e14
 # An observed signal is beyond chance if it passes this multiple of the errors' or the prior's sd.
@@ -72,6 +74,9 @@ def _modelled_too_large(comparison: Comparison) -> str | None:
     modelled = float(np.median(np.abs(comparison.modelled)))
     if observed and modelled >= WRONG_SCALE * observed:
         return _ratio(comparison, "enhancements", observed, modelled)
+    reach = float(np.median(comparison.reach))
+    if observed and _TOO_VAGUE * observed < reach < np.inf:
+        return _ratio(comparison, "enhancements", observed, reach)
     return None
 
 
