@@ -1,27 +1,22 @@
 """The command: `python -m distflex.plot DIR`. Nothing here is public."""
 
-import argparse
 import os
 import sys
 from pathlib import Path
-from typing import NoReturn
 
 from ._errors import InputError, StorageError
 from ._results.figure import draw, draw_to
+from ._run.flags import FlagParser
 
 __all__: list[str] = []
 
-_DRAWN, _BAD_INPUT = 0, 2
+_DRAWN = 0
+_BAD_INPUT = 2
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK")
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See python -m distflex.plot --help.")
-
-
-def _parser() -> _Parser:
-    parser = _Parser(
+def _parser() -> FlagParser:
+    parser = FlagParser(
         prog="python -m distflex.plot",
         description="Draw a finished run, or the progress of a running or stopped one.",
         allow_abbrev=False,
@@ -37,8 +32,10 @@ def _main(words: list[str]) -> int:
         return _DRAWN  # Under mpiexec, the first rank draws and reports for all.
     try:
         arguments = _parser().parse_args(words)
-        directory, output = arguments.directory, arguments.output
-        path = draw(directory) if output is None else draw_to(output, directory)
+        if arguments.output is None:
+            path = draw(arguments.directory)
+        else:
+            path = draw_to(arguments.output, arguments.directory)
     except (InputError, StorageError) as error:
         print(f"distflex: error: {error}", file=sys.stderr)
         return _BAD_INPUT

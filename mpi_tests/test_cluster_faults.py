@@ -78,10 +78,8 @@ def trials():
         found["slow disk"] = run("slow", *LONG, max_time=1000).status, saved("slow")
 
     with mock.patch("distflex._run.execute.publish", side_effect=KeyError):
-        for name, seconds in (("cheap", 1000), ("costly", 0)):
-            with mock.patch.object(supervisor, "_CHEAP_SECONDS", seconds):
-                run(name)
-    found["write"] = saved("cheap"), saved("costly"), run("whole").iterations
+        run("unwritten")
+    found["write"] = saved("unwritten"), run("whole").iterations
 
     # A relative path leads elsewhere on the last rank, as a node's own disk would.
     with mock.patch.object(Path, "absolute", lambda path: path):
@@ -117,9 +115,9 @@ def test_the_time_limit_goes_by_the_measured_cost_of_a_checkpoint(found):
     assert found["remembered"] == [3, 8]
 
 
-def test_costly_iterations_are_saved_before_the_result_is_written(found):
-    cheap, costly, iterations = found["write"]
-    assert (cheap, set(costly)) == ([], {iterations})
+def test_the_last_iterate_is_saved_before_the_result_is_written(found):
+    checkpoints, iterations = found["write"]
+    assert set(checkpoints) == {iterations}
 
 
 def test_a_directory_that_is_not_shared_is_refused_before_iterating(found):

@@ -103,14 +103,14 @@ class FullDisk(io.FileIO):
 def prepare():
     case = dense.Fluxes()
     write_job(Path(), case)
-    np.savez("other.npz", b=case.b + 1e-9 * np.eye(40)[39])
+    np.savez("other.npz", b=case.b * (1 + 1e-6 * np.eye(40)[39]))
     # The same content in other formats, in another place.
     moved = write_job(Path("moved"), case)
     np.save("moved/A.npy", np.asfortranarray(case.A))
     np.savetxt("moved/b.txt", case.b)
     text = moved.read_text().replace('strips = "H/H_*.mat"', 'matrix = "A.npy"')
     moved.write_text(text.replace("data.npz:b", "b.txt"))
-    case.A[np.unravel_index(case.A.argmax(), case.A.shape)] += 1e-9
+    case.A[np.unravel_index(case.A.argmax(), case.A.shape)] *= 1 + 1e-6
     case.cells[3, 0] += 0.01
     write_job(Path("other"), case)
 

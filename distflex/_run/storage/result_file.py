@@ -20,6 +20,9 @@ from .files import replacing
 
 # CF 1.8 has no 64-bit integers.
 _KINDS = {"i": np.int32, "O": h5py.string_dtype()}
+# The entries that travel to rank 0 at once: enough to be worth a message, and at most a megabyte.
+_SMALLEST_PIECE = PIECE // 16
+_LARGEST_PIECE = 2 * PIECE
 
 
 def write_result(
@@ -32,28 +35,41 @@ def write_result(
                 file = files.enter_context(h5netcdf.File(files.enter_context(replacing(path)), "w"))
                 targets = _define(file, variables, attrs)
         for name, variable in variables.items():
-            if not isinstance(variable.values, Field):
-                continue
-            layout, shape = variable.values.layout, tuple(variable.dims.values())
-            first, limit = 0, min(2 * PIECE, max(layout.size // team.size, PIECE // 16))
-            for box in tiles(whole(shape), (1,) * len(shape), limit):
-                last = first + math.prod(extent(box))
-                if (piece := layout.collect(variable.values.share, first, last)) is not None:
-                    targets[name][box] = piece.reshape(extent(box))
-                first = last
+            if isinstance(variable.values, Field):
+                _write_field(targets.get(name), variable.values, tuple(variable.dims.values()))
 
 
 def read_field(stored: Any, layout: Layout) -> np.ndarray:
     """This rank's share of a variable that `write_result` wrote."""
-    if stored.shape == layout.shape or not layout.local_size:
-        return stored[layout.slab].ravel() if layout.local_size else layout.zeros()
+    if not layout.local_size:
+        return layout.zeros()
+    if stored.shape == layout.shape:
+        return stored[layout.slab].ravel()
     if stored.ndim == 1:
-        row = layout.size // layout.outer
-        first, last = layout.start * layout.inner, layout.stop * layout.inner
-        return np.concatenate([stored[at + first : at + last] for at in range(0, layout.size, row)])
+        # The array was stored flat, so the share is one run of entries from each of its rows.
+        first = layout.start * layout.inner
+        last = layout.stop * layout.inner
+        row_starts = range(0, layout.size, layout.size // layout.outer)
+        return np.concatenate([stored[start + first : start + last] for start in row_starts])
+    # The cells were stored as (lat, lon). Read the latitudes that hold the rank's cells.
     width = stored.shape[2]
-    rows = stored[:, layout.start // width : -(-layout.stop // width)].reshape(layout.outer, -1)
-    return rows[:, layout.start % width :][:, : layout.stop - layout.start].ravel()
+    first_lat, skipped = divmod(layout.start, width)
+    last_lat = math.ceil(layout.stop / width)
+    cells = stored[:, first_lat:last_lat].reshape(layout.outer, -1)
+    return cells[:, skipped : skipped + layout.stop - layout.start].ravel()
+
+
+def _write_field(target: Any, field: Field, shape: tuple[int, ...]) -> None:
+    """Collective. Only rank 0 has the `target`, and it gets about a share at a time, at most."""
+    layout = field.layout
+    piece_size = int(np.clip(layout.size // layout.team.size, _SMALLEST_PIECE, _LARGEST_PIECE))
+    first = 0
+    for box in tiles(whole(shape), (1,) * len(shape), piece_size):
+        last = first + math.prod(extent(box))
+        piece = layout.collect(field.share, first, last)
+        if piece is not None:
+            target[box] = piece.reshape(extent(box))
+        first = last
 
 
 def _define(
@@ -81,7 +97,8 @@ def _portable(attrs: Mapping[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, value in attrs.items():
         if isinstance(value, str):
-            if encoded := value.encode(errors="replace"):
+            encoded = value.encode(errors="replace")
+            if encoded:
                 found[name] = np.array(encoded, h5py.string_dtype("utf-8", len(encoded)))
         elif value is not None:
             array = np.asarray(value)
