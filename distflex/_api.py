@@ -18,6 +18,7 @@ from ._job.values import time_limit
 from ._parallel.layout import Field
 from ._parallel.team import PATIENCE, Team
 from ._problem.inputs import Inputs
+from ._results.names import SECTOR_PREFIX
 from ._results.outcome import Outcome
 from ._results.solution import with_mean
 from ._run import signals
@@ -356,6 +357,11 @@ def _result(outcome: Outcome, exporter: Exporter) -> Result:
         summary=outcome.summary,
         sd=on_grid("sd"),
         prior_sd=on_grid("prior_sd"),
+        sectors={
+            name.removeprefix(SECTOR_PREFIX): on_grid(name)
+            for name in fields
+            if name.startswith(SECTOR_PREFIX)
+        },
     )
 
 

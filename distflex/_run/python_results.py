@@ -78,6 +78,9 @@ class Result:
     sd, prior_sd : array, Vec or None
         The posterior and the prior standard deviation of each unknown, shaped like `solution`.
         They are None if the run made no map of them. Ask for one with ``output={"sd": True}``.
+    sectors : dict of arrays or Vecs
+        Each sector's estimate under its name, shaped like `solution`. With `sparse`, they add up
+        to the solution. The dictionary is empty if the problem has no sectors.
     warnings : list of str
         The reasons why the answer may be wrong. Each was also issued as a `ResultWarning`.
 
@@ -104,6 +107,7 @@ class Result:
     summary: dict[str, Any] = field(repr=False)
     sd: Any = field(default=None, repr=False)
     prior_sd: Any = field(default=None, repr=False)
+    sectors: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def warnings(self) -> list[str]:
@@ -113,19 +117,31 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         """PETSc cannot pickle a Vec, so its values travel instead."""
         state = dict(vars(self))
-        vecs = {name: value for name, value in state.items() if isinstance(value, PETSc.Vec)}
-        for name, vec in vecs.items():
-            if vec.getComm().getSize() > 1:
-                raise pickle.PicklingError(
-                    "This Result's vectors are shared among several ranks, and one rank cannot "
-                    "pickle them. Read its result.nc, or pickle this rank's share, "
-                    "result.solution.array."
-                )
-            state[name] = vec.array_r.copy()
-        state["vecs"] = list(vecs)
+        state["sectors"] = dict(self.sectors)
+        state["vecs"] = _replace_vecs(state)
+        state["sector_vecs"] = _replace_vecs(state["sectors"])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name in state.pop("vecs", ()):
-            state[name] = PETSc.Vec().createWithArray(state[name], comm=PETSc.COMM_SELF)
+        _restore_vecs(state, state.pop("vecs", []))
+        _restore_vecs(state.setdefault("sectors", {}), state.pop("sector_vecs", []))
         vars(self).update(state)
+
+
+def _replace_vecs(values: dict[str, Any]) -> list[str]:
+    """Put an array in the place of each Vec. Returns their names."""
+    vecs = {name: value for name, value in values.items() if isinstance(value, PETSc.Vec)}
+    for name, vec in vecs.items():
+        if vec.getComm().getSize() > 1:
+            raise pickle.PicklingError(
+                "This Result's vectors are shared among several ranks, and one rank cannot "
+                "pickle them. Read its result.nc, or pickle this rank's share, "
+                "result.solution.array."
+            )
+        values[name] = vec.array_r.copy()
+    return list(vecs)
+
+
+def _restore_vecs(values: dict[str, Any], names: list[str]) -> None:
+    for name in names:
+        values[name] = PETSc.Vec().createWithArray(values[name], comm=PETSc.COMM_SELF)
