@@ -1,5 +1,6 @@
 """Keys that need each other, or cannot go together. No file is read."""
 
+from .data_fits import check_data_fits
 from .job import Job
 from .priors import check_prior_keys
 
@@ -23,6 +24,7 @@ def check_keys(job: Job) -> None:
     if job["data.start"] and job["data.end"] and job["data.start"] >= job["data.end"]:
         raise job.error("data.start is not before data.end. Swap or correct them.")
     check_prior_keys(job)
+    check_data_fits(job)
     if job["output.period"] is not None and job["output.regions"] is None and not job.sites:
         raise job.error("output.period gives totals for each region. Set output.regions too.")
     for key in job.get("fit.parameters"):

@@ -12,7 +12,7 @@ WHOLE = "all"
 # The name of the sparse part, among the sectors' totals.
 SPARSE = "sparse"
 
-_SIZE_KEYS = ("sigma", "relative_sigma")
+_SIZE_KEYS = ("sigma", "relative_sigma", "geometric_sigma")
 _TERM_KEYS = ("mean", *_SIZE_KEYS, "space", "time")
 
 
@@ -58,6 +58,11 @@ def size_keys(job: Job) -> list[str]:
     """The keys with which the job states the prior's sd."""
     keys = [f"{table}.{key}" for table in term_tables(job).values() for key in _SIZE_KEYS]
     return [key for key in keys if job[key] is not None]
+
+
+def lognormal_keys(job: Job) -> list[str]:
+    """The keys that make terms of the prior lognormal."""
+    return [key for key in size_keys(job) if key.endswith(".geometric_sigma")]
 
 
 def states_prior_size(job: Job) -> bool:

@@ -17,6 +17,7 @@ FREE = Resume.FREE
 TREES = ("parent-child", "parent-children")
 
 _smoothness = v.number("a number above 0, and at most 20", lambda x: 0 < x <= 20)
+_factor = v.number("a factor above 1, such as 2, and at most 100", lambda x: 1 < x <= 100)
 _exponent = v.number("a number above 0, and at most 2", lambda x: 0 < x <= 2)
 
 
@@ -48,6 +49,7 @@ def _covariance(table: str) -> dict[str, Key]:
             v.array(v.not_negative), MATCH, through=f"{table}.sigma", can_fit=True
         ),
         f"{table}.relative_sigma": Key(v.positive, MATCH, can_fit=True),
+        f"{table}.geometric_sigma": Key(_factor, MATCH),
         **_kernel(f"{table}.space", kernels, _IN_SPACE, can_fit=True),
         f"{table}.space.regions": Key(v.array(), MATCH, through=f"{table}.space.regions"),
         **_kernel(f"{table}.time", kernels, _IN_TIME, can_fit=True),
@@ -94,6 +96,8 @@ KEYS: dict[str, Key] = {
     "data.gas": Key(v.text, RECOMPUTE),
     "data.molar_mass": Key(v.positive, RECOMPUTE),
     "data.units": Key(v.text, RECOMPUTE),
+    "data.noise": Key(v.one_of("gaussian", "poisson"), MATCH, default="gaussian"),
+    "data.outliers": Key(v.flag, MATCH, default=False),
     "data.period": Key(v.hours, MATCH, through="data.values"),
     "data.start": Key(v.moment, MATCH, through="data.values"),
     "data.end": Key(v.moment, MATCH, through="data.values"),

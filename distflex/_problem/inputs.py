@@ -9,12 +9,14 @@ import numpy as np
 from .._grid.dates import step_dates
 from .._grid.grid import Grid
 from .._job.choices import choose_settings
+from .._job.data_fits import is_poisson
 from .._job.identity import complete_identity
 from .._job.job import Job
 from .._operators.model import Model, ModelPlan, Shell, check_adjoint
 from .._parallel.team import Team
 from .._solvers.bounded import BOUNDED
 from .._solvers.problem import Problem, Settings
+from .counts import check_counts
 from .fields import Share, read_share
 from .kernels import step_hours
 from .observations import Observations
@@ -80,6 +82,8 @@ def survey(job: Job, team: Team, origin: Origin, notes: list[str]) -> Survey:
             else None
         )
         grid = replace(grid, dates=dates, edges=edges)
+    if is_poisson(job):
+        origin = replace(origin, noise_known=True)
     settings = choose_settings(job, data.size, unknowns.size, origin.noise_known, notes)
     if origin.missing and settings.method.process == "arnoldi":
         raise job.error(
@@ -111,6 +115,8 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
         cleanup.callback(model.close)
     observations, truth = found.origin.observe(model)
     found = replace(found, truth=found.truth or truth)
+    if is_poisson(found.job):
+        check_counts(observations, found.notes)
     A = Shell(model, observations.noise({}))
     cleanup.callback(A.close)
     content: Any = found.plan.checksum
@@ -124,9 +130,7 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
     prior_fit = _prior_fit(smooth, model)
     b = A.noise.whiten(observations.signal() - prior_fit)
     A.products += smooth.has_mean
-    problem = Problem(
-        A, b, observations.count, observations.sigma is not None, smooth.covariance({})
-    )
+    problem = Problem(A, b, observations.count, found.origin.noise_known, smooth.covariance({}))
     if found.settings.method.takes_sparse:
         problem.penalty, problem.transform = found.sparse.penalty()
     if smooth.bounds is not None:

@@ -45,14 +45,26 @@ class Observations:
     missing: int = 0
     offsets: Offsets | None = None
     correlation: tuple[Series, float] | None = None  # with its range in hours
+    is_outlier: np.ndarray | bool = False  # for each of this rank's; see `without`
 
     @property
     def fitted(self) -> np.ndarray:
-        """Which of this rank's observations are neither missing nor held out."""
+        """Which of this rank's observations are not missing, held out or outliers."""
         present = ~np.isnan(self.values.full())
         if self.sampling.held_out:
             present &= ~self.sampling.is_held_out(self.values.layout.indices())
-        return present
+        return present & ~np.asarray(self.is_outlier)
+
+    def without(self, is_outlier: np.ndarray) -> "Observations":
+        """The same, with these no longer fitted, just as if they were missing. Collective."""
+        layout = self.values.layout
+        rest = replace(self, is_outlier=is_outlier)
+        count = int(layout.team.sum([rest.fitted.sum()])[0])
+        correlation = None
+        if self.correlation is not None:
+            series = self.sampling.series(layout.gather(rest.fitted).ravel() > 0)
+            correlation = (series, self.correlation[1])
+        return replace(rest, count=count, correlation=correlation)
 
     def signal(self) -> np.ndarray:
         """The values less the background, in the model's units, and 0 for a missing one."""

@@ -1,5 +1,6 @@
 """One term of the smooth prior: a table of [sectors], or else [smooth] itself."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -35,6 +36,9 @@ class Sector:
     """A mean, an sd, and kernels in space and time. It is read and checked on creation.
 
     The sd of an unknown is the larger of `sigma` and `relative_sigma` times the size of its mean.
+    A lognormal sector's is that of its linearisation at the mean: log `geometric_sigma` times the
+    size of the mean.
+
     Where a method takes `factors`, they multiply the values of some keys, as a fit does.
     """
 
@@ -70,11 +74,19 @@ class Sector:
             if key != f"{table}.mean"
         }
         self.relative_sigma = job[f"{table}.relative_sigma"]
+        self.is_lognormal = job[f"{table}.geometric_sigma"] is not None
+        if self.is_lognormal:
+            self.relative_sigma = math.log(job[f"{table}.geometric_sigma"])
         self.sigma = self._read_sigma(reader)
         if self.mean_parts or name != WHOLE:
             self._check_units(means.values(), reader.units)
 
         self.is_fixed = not layout.team.any(np.any(self.sd({})))
+        if self.is_fixed and self.is_lognormal:
+            raise job.error(
+                f"{table}.mean is zero everywhere, and {table}.geometric_sigma can only multiply "
+                "it. Give a mean that is not zero."
+            )
         if self.is_fixed and self.relative_sigma is not None:
             raise job.error(
                 f"{table}.mean is zero everywhere, so {table}.relative_sigma leaves nothing free. "
@@ -115,7 +127,7 @@ class Sector:
             "time": kernel_identity(self.time),
             "mean": self.mean.checksum(),
             "sigma": self.sigma.checksum(),
-            "relative_sigma": self.relative_sigma,
+            "relative_sigma": self._job[f"{self.table}.relative_sigma"],
         }
         if self.partition is not None:
             entries["space.regions"] = self.partition.checksum

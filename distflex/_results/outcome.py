@@ -12,6 +12,7 @@ from .._problem.inputs import Inputs
 from .._solvers.space import Space
 from .anomalies import find_anomalies
 from .names import SECTOR_PREFIX
+from .outliers import list_outliers, listing_notes, unasked_warnings
 from .predictions import listed_field, predict, summarise_offsets
 from .solution import Solution, find_solution
 from .summary import history, summarise
@@ -26,9 +27,10 @@ class Outcome:
     # Under the names that result.nc uses.
     fields: dict[str, Field] = field(default_factory=dict)
     history: dict[str, np.ndarray] = field(default_factory=dict)
-    # The lines of anomalies.csv and of totals.csv, or None where the run has no such file.
+    # The lines of each CSV file, or None where the run has no such file.
     anomalies: list[dict[str, Any]] | None = None
     totals: list[dict[str, Any]] | None = None
+    outliers: list[dict[str, Any]] | None = None
 
 
 def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) -> Outcome:
@@ -72,6 +74,14 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) 
         )
         summary |= summarise_totals(outcome.totals, inputs.smooth.has_sectors)
         summary["notes"] += totals.notes()
+
+    if inputs.job["data.outliers"]:
+        outcome.outliers = list_outliers(inputs, predictions)
+        summary["outliers"] = [line["observation"] for line in outcome.outliers]
+        summary["notes"] += listing_notes(outcome.outliers)
+        outcome.fields["outlier"] = listed_field(inputs, inputs.observations.is_outlier * 1.0)
+    else:
+        summary["notes"] += unasked_warnings(inputs, space, predictions)
 
     verdict = judge(inputs, space, predictions, uncertainty)
     summary |= verdict.summary

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._problem.inputs import Inputs
+from .._solvers.fits.lognormal import Lognormal
+from .._solvers.fits.passes import Passes
 from .._solvers.space import Space
 
 
@@ -46,6 +48,12 @@ def _sectors(inputs: Inputs, space: Space, change: np.ndarray) -> dict[str, np.n
     if not inputs.smooth.has_sectors:
         return {}
     sectors = {term.name: term.mean.full() for term in inputs.smooth.terms}
+    lognormal = space.fit(Lognormal) if isinstance(space, Passes) else None
+    if isinstance(space, Passes) and lognormal is not None:
+        # What is left after these corrections is Qw, as it is for Gaussian sectors.
+        for name, correction in lognormal.sector_corrections(space.inner).items():
+            sectors[name] = sectors[name] + correction
+            change = change - correction
     if inputs.team.any(change.any()):
         assert space.problem.covariance is not None
         for name, part in space.problem.covariance.split(change, space.smooth_dual()).items():

@@ -26,6 +26,7 @@ _LONG_NAMES = {
     "fitted": "model applied to the solution, plus the background",
     "fitted_prior": "model applied to the prior mean, plus the background",
     "observed": "observed value",
+    "outlier": "1 if the observation was left out as an outlier, and else 0",
     "residual_norm": "norm of the whitened residual",
     "lambda": "parameter of the sparse penalty",
     "alpha": "parameter of the smooth prior",
@@ -35,7 +36,7 @@ _LONG_NAMES = {
     "tau": "smoothing of the sparse penalty",
 }
 # The fields with a value for each observation. The others are shaped like the solution.
-OF_DATA = ("fitted", "fitted_prior", "observed")
+OF_DATA = ("outlier", "fitted", "fitted_prior", "observed")
 
 _LATITUDE = {
     "standard_name": "latitude",
@@ -81,7 +82,11 @@ def variables(inputs: Inputs, outcome: Outcome) -> _Variables:
 
     for name, field in outcome.fields.items():
         described = {"long_name": long_names(inputs)[name]}
-        if name in OF_DATA:
+        if name == "outlier":
+            written[name] = ResultVariable(
+                data_dims, field, described | data_attrs | {"units": "1"}
+            )
+        elif name in OF_DATA:
             written[name] = ResultVariable(data_dims, field, described | data_attrs)
         else:
             written[name] = ResultVariable(solution_dims, field, described | solution_attrs)

@@ -1,7 +1,7 @@
 """Running a job from start to end. The command and the Python functions both come here."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -22,6 +22,7 @@ from .._results.names import RESULT_FORMAT, SUMMARY
 from .._results.outcome import Outcome, conclude
 from .._results.screen import Screen
 from .._results.summary import summarise
+from .._solvers.fits.passes import Passes
 from .._solvers.loop import iterate, make_space
 from .._solvers.space import Space
 from .._solvers.state import Stop
@@ -29,6 +30,7 @@ from . import signals, watchdog
 from .fitting import fit_parameters
 from .forecast import forecast
 from .planning import describe, memory_shortage, refuse_warnings
+from .refitting import is_misled_by_outliers, make_passes, needs_passes, without_outliers
 from .resuming import EarlierRun, remember_questions
 from .sources import survey_job
 from .storage.checkpoints import Checkpoints, newest_checkpoint
@@ -188,12 +190,21 @@ class Run:
             self.screen.phase(progress)
             supervisor.pause(space)
 
-        fit_parameters(inputs, space, pause)
+        if not inputs.job["data.outliers"]:
+            fit_parameters(inputs, space, pause)
+        if needs_passes(inputs, space):
+            space = self._in_passes(inputs, space, pause)
         if resumed is not None:
             resumed.reconcile(space)
         remember_questions(space, inputs)
         supervisor.begin_steps()
-        iterate(space, supervisor)
+        if not isinstance(space, Passes):
+            iterate(space, supervisor)
+            if is_misled_by_outliers(inputs, space):
+                space = self._in_passes(inputs, space, pause)
+        if isinstance(space, Passes):
+            space.run(supervisor)
+            inputs = without_outliers(inputs, space)
         stop = space.state.stop
         assert stop is not None
         if stop.status == "interrupted":
@@ -206,6 +217,12 @@ class Run:
             supervisor.secure(space)
             publish(self.directory, inputs, outcome)
         return outcome
+
+    def _in_passes(self, inputs: Inputs, plain: Space, pause: Callable[[str], None]) -> Passes:
+        passes = make_passes(inputs, plain, pause)
+        passes.pause = lambda: self.supervisor.pause(passes)
+        passes.open()
+        return passes
 
     def _clear(self, directory: RunDirectory) -> None:
         self.team.first(directory.clear)

@@ -111,6 +111,20 @@ class State:
         """Free a piece of work that is no longer needed."""
         self.works.pop(name, None)
 
+    def take_over(self, loaded: "State") -> None:
+        """Move a loaded state's content into this one, whose records and bases are in use."""
+        for entry in fields(self):
+            if entry.name not in ("bases", "_parts", "_unclaimed"):
+                setattr(self, entry.name, getattr(loaded, entry.name))
+        self.restore(loaded.values())
+        while loaded.bases:
+            name, basis = loaded.bases.popitem()
+            if name in self.bases:
+                self.bases[name].resize(basis.count)
+                self.bases[name].rows[:] = basis.rows
+            else:
+                self.bases[name] = basis
+
     def all_bases(self) -> dict[str, Basis]:
         """Those of this state and of its pieces of work, under names such as "error bars/sums"."""
         bases = dict(self.bases)

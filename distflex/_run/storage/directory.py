@@ -16,6 +16,7 @@ from ..._results.names import (
     ANOMALIES,
     CHECKPOINTS,
     FIGURE,
+    OUTLIERS,
     PROGRESS,
     RESULT,
     RESULT_FORMAT,
@@ -111,7 +112,7 @@ class RunDirectory:
         shutil.rmtree(discarded, ignore_errors=True)
         with storing(self.path), contextlib.suppress(FileNotFoundError):
             (self.path / CHECKPOINTS).rename(discarded)
-        self.remove(SUMMARY, RESULT, PROGRESS, ANOMALIES, TOTALS, FIGURE)
+        self.remove(SUMMARY, RESULT, PROGRESS, ANOMALIES, OUTLIERS, TOTALS, FIGURE)
         shutil.rmtree(discarded, ignore_errors=True)
 
 

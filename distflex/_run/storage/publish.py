@@ -11,6 +11,7 @@ from ..._problem.inputs import Inputs
 from ..._results import names
 from ..._results.anomalies import COLUMNS
 from ..._results.outcome import Outcome
+from ..._results.outliers import outlier_columns
 from ..._results.predictions import listed_layout
 from ..._results.summary import HISTORY, costs
 from ..._results.totals import MEAN_COLUMNS, TOTAL_COLUMNS
@@ -31,10 +32,14 @@ def publish(directory: RunDirectory, inputs: Inputs, outcome: Outcome) -> None:
     summary.update(costs(inputs))
 
     def finish() -> list[str]:
-        directory.remove(names.ANOMALIES, names.TOTALS, names.FIGURE, names.PROGRESS)
+        directory.remove(
+            names.ANOMALIES, names.OUTLIERS, names.TOTALS, names.FIGURE, names.PROGRESS
+        )
         if outcome.anomalies is not None:
             columns = (*COLUMNS, *["region"] * (inputs.regions is not None))
             write_table(path / names.ANOMALIES, columns, outcome.anomalies)
+        if outcome.outliers is not None:
+            write_table(path / names.OUTLIERS, outlier_columns(inputs), outcome.outliers)
         if outcome.totals:
             write_table(path / names.TOTALS, _columns(inputs, outcome.totals[0]), outcome.totals)
         if inputs.job.get("output.figure", True):

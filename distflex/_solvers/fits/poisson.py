@@ -1,0 +1,174 @@
+"""Photon counts: each observation y is Poisson, with the mean μ = Ax + background.
+
+The problem
+    minimise  Σ(μ − y·log μ) + the penalty,  with x ≥ 0.
+
+The steps (Fisher scoring)
+    A count's variance is its mean. Least squares with the variances v has the gradient
+    Aᵀ((μ − y)/v), which is that of the problem above if v = μ. So each pass takes its variances
+    from the last pass's means, until the two agree. The first takes them from the counts.
+
+Choosing λ or α
+    The misfit of counts is the *deviance*, 2Σ(y·log(y/μ) − y + μ). The discrepancy principle makes
+    it equal its expected value under the fitted means. That is 1 for each bright pixel, but far
+    less for a dark one. Each pass is aimed at its present misfit, less the deviance's excess.
+
+    A penalty also takes counts away. So if a rule chose λ, x is scaled at the end, until the fitted
+    means add up to the counts. That is the most likely scale.
+
+The way in which the passes are aimed, and the scaling, are ours.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, kl_div
+
+from ..._operators.noise import Noise
+from ..space import Space
+from ..state import State
+from .fit import Answer, DataFit, GaussianProblem, Parts, model_product
+
+# No variance is below this many counts, or this fraction of the mean count if that is under one.
+# A mean of zero would have an infinite weight. Means below the floor are fitted by least squares.
+LEAST_VARIANCE = 0.05
+# The variances move this share of the way to the new means. Where a count is far above its mean, a
+# whole step overshoots, and the passes would alternate between two answers.
+RELAXATION = 0.7
+# The variances have settled when the change that is due would move the gradient by less than this
+# fraction of its noise.
+VARIANCE_TOLERANCE = 0.02
+# The deviance has met its goal within this fraction of its own standard deviation by chance.
+DEVIANCE_TOLERANCE = 0.1
+
+
+@dataclass
+class CountsProgress:
+    has_variances: bool = False  # whether a pass has filled the vector "variances"
+    aim: float = 0.0  # the ‖r‖² that the pass seeks
+    deviance: float = 0.0
+    expected_deviance: float = 0.0
+    scale: float = 1.0  # the last factor on the accepted answer
+
+
+class Poisson(DataFit):
+    """`counts` is 0 where an observation is missing. `noise` is the job's, for a variance of 1."""
+
+    def __init__(self, state: State, counts: np.ndarray, noise: Noise) -> None:
+        self._layout = noise.layout
+        self._team = noise.layout.team
+        self._counts = counts
+        # This converts the model's units to counts. It is 0 for an observation that is not fitted.
+        self._gain = np.broadcast_to(noise.weights, counts.shape)
+        self._is_used = self._gain > 0
+        self._progress = state.keep(CountsProgress())
+        self._variances = state.vector("variances", self._layout)
+        sums = self._team.sums(counts=self._sum(counts), used=self._is_used.sum())
+        mean_count = sums["counts"] / max(sums["used"], 1)
+        self._floor = LEAST_VARIANCE * min(mean_count or 1.0, 1.0)
+
+    def prepare(self, gaussian: GaussianProblem) -> None:
+        progress = self._progress
+        if not progress.has_variances:
+            # y + 1 is the posterior mean of μ under a flat prior, and is never zero.
+            self._variances[:] = self._counts + 1
+            progress.aim = float(self._team.sum([self._sum(self._counts / self._variances)])[0])
+        gaussian.noise = Noise(self._layout, self._gain / np.sqrt(self._variances))
+        gaussian.aim_at(progress.aim)
+
+    def review(self, answer: Answer) -> bool:
+        progress = self._progress
+        residual = self._gain * answer.residual()
+        means = np.maximum(self._counts - residual, 0.0)
+        floored = np.maximum(means, self._floor)
+        variances = floored
+        if progress.has_variances:
+            variances = self._variances + RELAXATION * (floored - self._variances)
+        gradient_change = residual / floored - residual / self._variances
+        sums = self._team.sums(
+            deviance=self._sum(
+                2 * kl_div(self._counts, np.where(self._counts > 0, floored, means))
+            ),
+            expected=self._sum(expected_deviance(means)),
+            misfit=self._sum(residual**2 / variances),
+            change=self._sum(gradient_change**2 * floored),
+        )
+        sums = self._team.maxima(**sums)  # so that every rank reaches the same verdict
+        progress.deviance = sums["deviance"]
+        progress.expected_deviance = sums["expected"]
+        excess = sums["deviance"] - sums["expected"]
+
+        is_settled = sums["change"] <= VARIANCE_TOLERANCE**2 * sums["expected"]
+        if is_settled and self._is_on_target(answer, excess):
+            progress.scale = self._likeliest_scale(answer)
+            return True
+        self._variances[:] = variances
+        progress.has_variances = True
+        progress.aim = max(sums["misfit"] - excess, sums["misfit"] / 2)
+        progress.scale = 1.0
+        return False
+
+    def corrected(self, space: Space, parts: Parts) -> Parts:
+        smooth, sparse = parts
+        if sparse is None:
+            return parts
+        return smooth, self._progress.scale * sparse
+
+    def findings(self) -> dict[str, Any]:
+        progress = self._progress
+        return {
+            "deviance": progress.deviance,
+            "expected_deviance": progress.expected_deviance,
+            "count_scale": progress.scale,
+        }
+
+    def _is_on_target(self, answer: Answer, excess: float) -> bool:
+        """Whether the deviance is as near to its goal as the passes can bring it."""
+        space = answer.space
+        settings = space.settings
+        if not {"discrepancy", "secant"} & {settings.lam, settings.alpha}:
+            return True
+        chance = (2 * self._progress.expected_deviance) ** 0.5
+        allowed = DEVIANCE_TOLERANCE * chance
+        # A pass that could not meet its own aim will not meet a further one in the same direction.
+        miss = space.state.residual**2 - self._progress.aim
+        is_out_of_reach = abs(miss) > allowed and miss * excess > 0
+        return abs(excess) <= allowed or self._team.any(is_out_of_reach)
+
+    def _likeliest_scale(self, answer: Answer) -> float:
+        """The factor on x that makes the means add up to the counts, or 1 if x must not change."""
+        problem = answer.space.problem
+        settings = answer.space.settings
+        if not isinstance(settings.lam, str) or settings.alpha is not None:
+            return 1.0
+        assert problem.penalty is not None
+        if problem.penalty.bounds is not None and not problem.penalty.bounds.is_cone:
+            return 1.0
+        sums = self._team.sums(
+            observed=self._gain @ answer.signal,
+            fitted=self._gain @ model_product(problem.A, answer.x),
+        )
+        if sums["observed"] <= 0 or sums["fitted"] <= 0:
+            return 1.0
+        return float(self._team.broadcast(sums["observed"] / sums["fitted"]))
+
+    def _sum(self, values: np.ndarray) -> float:
+        return float(values[self._is_used].sum())
+
+
+def expected_deviance(means: np.ndarray) -> np.ndarray:
+    """The mean of the deviance of a Poisson count, for each of these means."""
+    known_means, deviances = _deviance_table()
+    return np.interp(means, known_means, deviances, right=1.0)
+
+
+@cache
+def _deviance_table() -> tuple[np.ndarray, np.ndarray]:
+    """Summed over the distribution. Beyond the last mean, the deviance is within 0.1% of 1."""
+    means = np.geomspace(1e-6, 200, 300)[:, None]
+    counts = np.arange(400)
+    probabilities = np.exp(counts * np.log(means) - means - gammaln(counts + 1))
+    deviances = np.sum(probabilities * 2 * kl_div(counts, means), axis=1)
+    return np.append(0.0, means), np.append(0.0, deviances)
