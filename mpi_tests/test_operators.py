@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import pywt
 from mpi4py import MPI
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from distflex._operators import blur
 from distflex._operators.correlations import Kernel, unit_vectors
 from distflex._operators.covariance import CovarianceTerm
+from distflex._operators.crop import Crop, plan_cropped_blur
 from distflex._operators.factor import Factor
 from distflex._operators.space_factor import SpaceFactor
 from distflex._operators.tomography import plan_tomography
@@ -19,11 +20,13 @@ from distflex._operators.wavelets import Wavelets
 from distflex._parallel.basis import Basis
 from distflex._parallel.layout import Layout
 from distflex._run.execute import teamwork
+from distflex._solvers.penalties.differences import Differences
 from distflex._solvers.penalties.groups import Listed
 from distflex._solvers.penalties.penalty import Penalty
 from distflex._solvers.penalties.trees import tree_groups
 from mpi_tests.harness import on_ranks
 from tests import dense
+from tests.convex import gradient_matrix
 from tests.dense import distance
 
 pytestmark = pytest.mark.parametrize("ranks", [1, 4])
@@ -49,6 +52,7 @@ KERNELS = [
 ]
 ANGLES = np.array([0, 17, 45, 90, 111.5, 160])
 CELLS = np.random.default_rng(0).uniform([40, 175], [48, 186], (60, 2))
+CHANNEL_AXES = [0, 1, 2]
 GROUPS = [np.random.default_rng(g).choice(40, 2 + g, replace=False) for g in range(9)]
 
 
@@ -118,7 +122,36 @@ def measure():
                 tree_groups(Wavelets(layout, "haar", 3), families), layout
             )
         found["basis"] = orthonormalised(uneven(team, (1500,)))
+        for axis in CHANNEL_AXES:
+            found["channels", axis] = by_channel(team, axis)
+        for shape, psf in SHAPES_AND_PSFS:
+            found["free", shape] = freely_blurred(team, shape, random(psf, 2))
     return found
+
+
+def with_channels(axis):
+    return tuple(np.insert((16, 8), axis, 3).tolist())
+
+
+def by_channel(team, axis):
+    layout = uneven(team, with_channels(axis))
+    x = random(layout.shape)
+    differences = Differences(layout, axis)
+    return {
+        "wavelets": applied(Wavelets(layout, "db2", 1, axis).analysis, layout, x),
+        "laplacian": applied(lambda v: differences.transposed(differences.apply(v)), layout, x),
+        "tree": weights(tree_groups(Wavelets(layout, "haar", 3, axis), True), layout),
+    }
+
+
+def freely_blurred(team, picture, psf):
+    scene = tuple(np.add(picture, psf.shape) - 1)
+    crop = Crop(uneven(team, scene), blur.blur_margins(psf))
+    model = plan_cropped_blur(crop, psf).build()
+    columns = model.columns(np.arange(crop.scene.local_size))
+    by_columns = team.sum(columns @ random(scene)[crop.scene.slab].ravel())
+    extended = crop.scene.gather(crop.extend(random(picture)[crop.picture.slab].ravel()))
+    return *both_products(model), by_columns, extended
 
 
 def nearly_dependent():
@@ -204,9 +237,9 @@ def test_groups_overlap_and_cross_ranks(ranks):
     assert_penalty(on_ranks(ranks, measure)["groups"], GROUPS, 45)
 
 
-@pytest.mark.parametrize("families", [False, True])
-def test_tree_groups_join_each_detail_to_its_parent(ranks, families):
-    places, groups = np.arange(128).reshape(16, 8), []
+def tree_of(places, families):
+    """The groups of three levels of coefficients, given their indices as an image."""
+    groups = []
     for level, (down, across) in itertools.product((1, 2), [(0, 1), (1, 0), (1, 1)]):
         children, parents = (
             places[down * s :: 2 * s, across * s :: 2 * s] for s in (2 ** (level - 1), 2**level)
@@ -214,7 +247,42 @@ def test_tree_groups_join_each_detail_to_its_parent(ranks, families):
         for (i, j), parent in np.ndenumerate(parents):
             own = children[2 * i : 2 * i + 2, 2 * j : 2 * j + 2].ravel()
             groups += [[parent, *own]] if families else [[parent, child] for child in own]
+    return groups
+
+
+@pytest.mark.parametrize("families", [False, True])
+def test_tree_groups_join_each_detail_to_its_parent(ranks, families):
+    groups = tree_of(np.arange(128).reshape(16, 8), families)
     assert_penalty(on_ranks(ranks, measure)["tree", families], groups, 128)
+
+
+@pytest.mark.parametrize("axis", CHANNEL_AXES)
+def test_wavelets_gradients_and_trees_keep_to_their_channel(ranks, axis):
+    found = on_ranks(ranks, measure)["channels", axis]
+    x = random(with_channels(axis))
+    gradient = gradient_matrix((16, 8))
+    groups = []
+    for channel in range(3):
+        grey = x.take(channel, axis)
+        coefficients = found["wavelets"].take(channel, axis)
+        for key, band in pywt.dwtn(grey, "db2", "periodization").items():
+            in_place = tuple(slice(kind == "d", None, 2) for kind in key)
+            assert distance(coefficients[in_place], band) < 1e-12
+        laplacian = gradient.T @ gradient @ grey.ravel()
+        assert distance(found["laplacian"].take(channel, axis), laplacian) < 1e-13
+        groups += tree_of(np.arange(x.size).reshape(x.shape).take(channel, axis), True)
+    assert_penalty(found["tree"], groups, x.size)
+
+
+@pytest.mark.parametrize(("shape", "psf"), SHAPES_AND_PSFS)
+def test_a_free_boundary_is_the_valid_convolution_of_a_larger_scene(ranks, shape, psf):
+    image, back, by_columns, extended = on_ranks(ranks, measure)["free", shape]
+    expected = signal.convolve(random(back.shape), random(psf, 2), "valid")
+    assert image.shape == shape
+    assert max(distance(image, expected), distance(by_columns, expected)) < 1e-12
+    assert_adjoint(image, back)
+    margins = [((width - 1) // 2, width // 2) for width in psf]
+    np.testing.assert_array_equal(extended, np.pad(random(shape), margins, "edge"))
 
 
 def test_a_basis_stays_orthonormal_for_nearly_dependent_vectors(ranks):

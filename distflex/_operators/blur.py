@@ -187,7 +187,22 @@ def plan_blur(layout: Layout, psf: np.ndarray, boundary: str) -> ModelPlan:
         lambda: Blur(layout, psf, boundary),
         whole_fingerprint(content),
         work_bytes=_BAND_BYTES_PER_PIXEL * _BAND_PIXELS,
+        reach=_typical_reach(psf),
     )
+
+
+def blur_margins(psf: np.ndarray) -> tuple[tuple[int, int], ...]:
+    """For each axis, how far before and after a pixel the PSF takes light from."""
+    return tuple((_reach_before(width), width // 2) for width in psf.shape)
+
+
+def _typical_reach(psf: np.ndarray) -> tuple[int, ...]:
+    """The root mean square distance of the weights from the centre along each axis, rounded up."""
+    weights = np.abs(psf) / (np.abs(psf).sum() or 1.0)
+    reach = []
+    for positions, width in zip(np.indices(psf.shape, sparse=True), psf.shape, strict=True):
+        reach.append(int(np.ceil(np.sqrt(np.sum(weights * (positions - width // 2) ** 2)))))
+    return tuple(reach)
 
 
 def _reach_before(width: int) -> int:

@@ -50,6 +50,8 @@ class ModelPlan:
     largest_share: Callable[[int], float] | None = None  # of the unknowns, for a rank count
     units: str | None = None  # as its file states them
     times: np.ndarray | None = None  # of all the observations, in hours since 1970
+    # For a blur, how far it typically moves light along each axis, in whole pixels.
+    reach: tuple[int, ...] = ()
 
 
 class Shell:

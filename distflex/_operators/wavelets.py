@@ -24,12 +24,19 @@ _FILTER_ROUNDING = 1e-9
 
 
 class Wavelets:
-    """x = synthesis(coefficients); `analysis` is both its transpose and its inverse."""
+    """x = synthesis(coefficients); `analysis` is both its transpose and its inverse.
 
-    def __init__(self, layout: Layout, name: str, levels: int) -> None:
+    Along a `channel_axis`, each channel is transformed by itself.
+    """
+
+    def __init__(
+        self, layout: Layout, name: str, levels: int, channel_axis: int | None = None
+    ) -> None:
         self.layout = layout
         self.levels = levels
-        self._steps = [_Level(layout, pywt.Wavelet(name), 2**level) for level in range(levels)]
+        self.axes = [axis for axis in range(len(layout.shape)) if axis != channel_axis]
+        wavelet = pywt.Wavelet(name)
+        self._steps = [_Level(layout, wavelet, 2**level, self.axes) for level in range(levels)]
 
     def analysis(self, x: np.ndarray) -> np.ndarray:
         array = x.reshape(self.layout.local_shape).copy()
@@ -50,29 +57,32 @@ class Wavelets:
         its orientation, which has one bit for each axis along which it is a detail."""
         coordinates = np.unravel_index(indices, self.layout.shape)
         # The level is the lowest bit that is set in any coordinate.
-        bits = np.bitwise_or.reduce(coordinates) | 2**self.levels
+        bits = np.bitwise_or.reduce([coordinates[axis] for axis in self.axes]) | 2**self.levels
         lowest_bit = bits & -bits
         level = np.frexp(lowest_bit)[1].astype(np.int64) - 1
         orientation = np.zeros_like(level)
-        for axis, coordinate in enumerate(coordinates):
-            is_detail = (coordinate >> level) & 1
+        for axis in self.axes:
+            is_detail = (coordinates[axis] >> level) & 1
             orientation |= is_detail << axis
         return level, np.where(level < self.levels, orientation, 0)
 
 
 class _Level:
-    """One level, which works on every `stride`-th entry along each axis. A *row* is one of those
-    along the first axis. Each pair of rows becomes a row of approximations and one of details."""
+    """One level, which works on every `stride`-th entry along each of `axes`. A *row* is one of
+    those along the first axis. Each pair of rows becomes a row of approximations and one of
+    details."""
 
-    def __init__(self, layout: Layout, wavelet: pywt.Wavelet, stride: int) -> None:
+    def __init__(self, layout: Layout, wavelet: pywt.Wavelet, stride: int, axes: list[int]) -> None:
         team = layout.team
         self._wavelet = wavelet
-        along_first = slice(-layout.start % stride, None, stride)
-        along_others = [slice(None, None, stride) for _ in layout.shape[1:]]
-        self._entries = (along_first, *along_others)
+        self._later_axes = [axis for axis in axes if axis > 0]
+        entries = [slice(None) for _ in layout.shape]
+        for axis in axes:
+            entries[axis] = slice(-layout.slab[axis].start % stride, None, stride)
+        self._entries = tuple(entries)
 
         row_bounds = (layout.bounds + stride - 1) // stride
-        paired_rows = int(row_bounds[-1] - row_bounds[-1] % 2)
+        paired_rows = int(row_bounds[-1] - row_bounds[-1] % 2) if 0 in axes else 0
         first = min(int(row_bounds[team.rank]), paired_rows)
         last = min(int(row_bounds[team.rank + 1]), paired_rows)
         self._rows = last - first
@@ -104,7 +114,7 @@ class _Level:
             own[...] = window[above : above + self._rows]
         else:
             self._transform(own, 0, inverse)
-        for axis in range(1, entries.ndim):
+        for axis in self._later_axes:
             self._transform(entries, axis, inverse)
 
     def _transform(self, array: np.ndarray, axis: int, inverse: bool) -> None:
@@ -123,6 +133,11 @@ class _Level:
                 piece[...] = pywt.idwt(even.copy(), odd.copy(), self._wavelet, _MODE)
             else:
                 even[...], odd[...] = pywt.dwt(np.ascontiguousarray(piece), self._wavelet, _MODE)
+
+
+def filter_length(name: str) -> int:
+    """A filter longer than Haar's 2 wraps around, from one border to the opposite one."""
+    return int(pywt.Wavelet(name).dec_len)
 
 
 def is_orthogonal(name: str) -> bool:

@@ -24,12 +24,13 @@ def tree_groups(wavelets: Wavelets, families: bool) -> Listed:
     for piece, indices in layout.pieces():
         here = np.arange(piece.start, piece.stop)
         level, _ = wavelets.bands(indices)
-        position = np.array(np.unravel_index(indices, layout.shape))
+        coordinates = np.array(np.unravel_index(indices, layout.shape))
+        position = coordinates[wavelets.axes]
         orientation = (position >> level) & 1
 
         # Each coefficient is in a group with its parent.
         parent = _block_start(position, level + 2) + (orientation << (level + 1))
-        exists, parents = _existing(parent, level + 1 < wavelets.levels, layout.shape)
+        exists, parents = _existing(wavelets, coordinates, parent, level + 1 < wavelets.levels)
         places.append(here[exists])
         names.append(parents if families else indices[exists])
 
@@ -38,7 +39,7 @@ def tree_groups(wavelets: Wavelets, families: bool) -> Listed:
         first_child = _block_start(position, level + 1) + (orientation << np.maximum(level - 1, 0))
         for offset in itertools.product((0, 1), repeat=len(position)):
             child = first_child + (np.array(offset)[:, None] << level)
-            exists, children = _existing(child, may_have_children, layout.shape)
+            exists, children = _existing(wavelets, coordinates, child, may_have_children)
             places.append(here[exists])
             names.append(indices[exists] if families else children)
     return Listed(layout, np.concatenate(places), np.concatenate(names))
@@ -50,8 +51,12 @@ def _block_start(position: np.ndarray, power: np.ndarray) -> np.ndarray:
 
 
 def _existing(
-    positions: np.ndarray, is_possible: np.ndarray, shape: tuple[int, ...]
+    wavelets: Wavelets, coordinates: np.ndarray, positions: np.ndarray, is_possible: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the possible positions lie inside the array, and the flat indices of those."""
-    exists = is_possible & np.all(positions < np.array(shape)[:, None], axis=0)
-    return exists, np.ravel_multi_index(tuple(positions[:, exists]), shape)
+    """Which of the possible relatives at these positions lie inside the array, and the flat
+    indices of those. Each is in the same channel as the coefficient at `coordinates`."""
+    shape = wavelets.layout.shape
+    relatives = coordinates.copy()
+    relatives[wavelets.axes] = positions
+    exists = is_possible & np.all(relatives < np.array(shape)[:, None], axis=0)
+    return exists, np.ravel_multi_index(tuple(relatives[:, exists]), shape)
