@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from .._solvers.direct.space import DIRECT
 from .._solvers.lo_cir.smooth_part import default_columns
 from .._solvers.methods import METHODS, Method
 from .._solvers.problem import Settings
@@ -44,6 +45,8 @@ def choose_method(job: Job) -> str:
     """The method, once it is known to solve the problem that the job's tables describe."""
     default = _default_method(job)
     name = job.get("solver.method", default)
+    if name == DIRECT:
+        name = default  # It solves the default's problem, and takes its place once that is read.
     method = METHODS[name]
     takes = {
         "sectors": method.takes_smooth,

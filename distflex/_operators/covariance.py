@@ -11,23 +11,47 @@ that change is Qₖw. So a sector costs a product, but no more unknowns.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from .._kernels import tiles
+from .._parallel.exchange import as_slice
 from .._parallel.layout import Layout
 from .._parallel.random import noise
+from .correlations import Kernel, unit_vectors
 from .full_correlation import FullCorrelation
 from .square_root import root_product
+from .zonal import ZonalFactor
 
 # With so many steps, one vector is a wide enough array for the correlations to run at full speed.
 _MANY_STEPS = 16
+# If a block is zero at all but this fraction of its steps, it pays to skip the others.
+_FEW_STEPS = 0.25
+_SAMPLE_STRIDE = 97  # cells
 
 
 class Correlation(Protocol):
     def product(self, block: np.ndarray, /) -> np.ndarray:
         """The matrix times a 2-d array, with a row for each step or each of this rank's cells."""
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """What a term's correlations were made from, for those who need single entries of them."""
+
+    space: Kernel | None = None
+    time: Kernel | None = None
+    step_hours: float = 1.0
+    lat: np.ndarray | None = None  # of this rank's cells, in degrees
+    lon: np.ndarray | None = None
+    regions: np.ndarray | None = None  # of this rank's cells, if `space` keeps within regions
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        assert self.lat is not None and self.lon is not None
+        return unit_vectors(self.lat, self.lon)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +63,20 @@ class CovarianceTerm:
     sd: np.ndarray | float  # a number, one value for each of this rank's cells, or its share
     space: Correlation | None = None
     time: Correlation | None = None
+    geometry: Geometry = Geometry()
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Qₖ times a share, or times a block with a share in each column. Collective."""
+        """Qₖ times a share, or times a block with a share in each column. Collective.
+
+        A block in single precision may be multiplied, and returned, in single precision.
+        """
         width = x.shape[1] if x.ndim == 2 else 1
+        if x.dtype == np.float32:
+            return self._by_steps(x, self._nonzero_steps(x))
+        if width > 1 and self.layout.outer > 1 and self.space is not None:
+            is_nonzero = self._nonzero_steps(x)
+            if is_nonzero.mean() <= _FEW_STEPS:
+                return self._by_steps(x, is_nonzero)
         if width > 1 and self.layout.outer >= _MANY_STEPS:
             return self._by_columns(x)
         with self.layout.team.clock("covariance"):
@@ -84,6 +118,44 @@ class CovarianceTerm:
             return np.reshape(self.sd, ())
         steps, cells = self._shape
         return np.reshape(self.sd, (1 if np.size(self.sd) == cells else steps, cells, 1))
+
+    def _nonzero_steps(self, block: np.ndarray) -> np.ndarray:
+        """For each step and column, whether any rank has a value that is not zero."""
+        field = block.reshape(*self._shape, block.shape[1])
+        # A sample settles it for a block that is nowhere zero, and saves a pass over that.
+        is_nonzero = field[:, ::_SAMPLE_STRIDE].any(axis=1)
+        for step in np.flatnonzero(~is_nonzero.all(axis=1)):
+            if field[step].max(initial=0) > 0 or field[step].min(initial=0) < 0:
+                is_nonzero[step] = field[step].any(axis=0)
+        return self.layout.team.max(is_nonzero) > 0
+
+    def _by_steps(self, block: np.ndarray, is_nonzero: np.ndarray) -> np.ndarray:
+        """The product for columns that are zero at most steps, as footprints and a month's totals
+        are. The correlation in space comes first, so that it can skip those steps."""
+        steps, cells = self._shape
+        width = block.shape[1]
+        with self.layout.team.clock("covariance"):
+            field = block.reshape(steps, cells, width)
+            sd = np.broadcast_to(self._sd_field().astype(block.dtype), (steps, cells, 1))
+            used = np.flatnonzero(is_nonzero.any(axis=1))
+            spread = np.zeros((len(used), cells, width), block.dtype)
+            for place, step in enumerate(used):
+                columns = as_slice(np.flatnonzero(is_nonzero[step]))
+                spread[place][:, columns] = self._in_space(field[step][:, columns] * sd[step])
+            if steps > 1 or len(used) == 0:
+                mixing = (np.arange(steps)[:, None] == used).astype(float)
+                if self.time is not None and len(used) > 0:
+                    mixing = self.time.product(mixing)
+                spread = np.tensordot(mixing.astype(block.dtype), spread, 1)
+            spread *= sd
+            return spread.reshape(block.shape)
+
+    def _in_space(self, block: np.ndarray) -> np.ndarray:
+        """Only the Fourier transforms gain from single precision."""
+        if self.space is None:
+            return block
+        dtype = block.dtype if isinstance(self.space, ZonalFactor) else np.float64
+        return self.space.product(np.ascontiguousarray(block, dtype))
 
     def _by_columns(self, block: np.ndarray) -> np.ndarray:
         """The product with one vector at a time, which then stays in cache."""

@@ -47,7 +47,7 @@ class Exchange:
         if self._order is not None:
             rows = rows[self._order]
         rows = np.ascontiguousarray(rows)
-        receives = {rank: np.empty(mine[at].shape) for rank, at in self._asked.items()}
+        receives = {rank: np.empty(mine[at].shape, rows.dtype) for rank, at in self._asked.items()}
         self.team.swap(by_rank(rows, self._counts), receives)
         for rank, at in self._asked.items():
             mine[at] += receives[rank]

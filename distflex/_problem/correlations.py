@@ -8,7 +8,7 @@ import numpy as np
 from .._grid.grid import Grid
 from .._job.job import Job
 from .._operators.correlations import Kernel, unit_vectors
-from .._operators.covariance import Correlation
+from .._operators.covariance import Correlation, Geometry
 from .._operators.factor import Factor
 from .._operators.full_correlation import FullCorrelation
 from .._operators.space_factor import SpaceFactor, parted_by_region, space_bytes
@@ -85,6 +85,16 @@ class Correlations:
             self._kept.pop(term, None)  # Free the old one first.
             self._kept[term] = (wanted, self._build_in_space(kernel, partition))
         return self._kept[term][1]
+
+    def geometry(
+        self, space: Kernel | None, time: Kernel | None, partition: Partition | None
+    ) -> Geometry:
+        cells = self._grid.cells
+        if cells is None:
+            return Geometry(space, time, self._step_hours)
+        own = slice(self._layout.start, self._layout.stop)
+        regions = None if partition is None else partition.labels
+        return Geometry(space, time, self._step_hours, cells.lat[own], cells.lon[own], regions)
 
     def time_bytes(self, kernel: Kernel) -> float:
         """Every rank builds the whole matrix."""

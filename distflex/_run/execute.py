@@ -32,6 +32,7 @@ from .forecast import forecast
 from .planning import describe, memory_shortage, refuse_warnings
 from .refitting import is_misled_by_outliers, make_passes, needs_passes, without_outliers
 from .resuming import EarlierRun, remember_questions
+from .route import choose_route, confirm_route
 from .sources import survey_job
 from .storage.checkpoints import Checkpoints, newest_checkpoint
 from .storage.directory import RunDirectory
@@ -82,6 +83,7 @@ class Run:
         self.directory = None if options.directory is None else RunDirectory(options.directory)
         # The summary of the run that is being resumed, if it left one.
         self._earlier_summary: dict[str, Any] | None = None
+        self._earlier_method: str | None = None
 
     def execute(self) -> Outcome:
         if self.options.resume and self.options.overwrite:
@@ -117,6 +119,7 @@ class Run:
             newest, identity = self.team.first(lambda: newest_checkpoint(directory.path))
             identity = identity or (self._earlier_summary or {}).get("identity", {})
             self.job.inherited = inherit(self.job, identity)
+            self._earlier_method = identity.get("solver.method")
             if newest is not None:
                 watchdog.advise(f"The last good checkpoint is {newest}. Run again with --resume.")
         elif self.team.first(directory.holds_run):
@@ -147,11 +150,17 @@ class Run:
         team = self.team
         self.supervisor.pause()
         found = survey_job(self.job, team, self.supervisor.pause)
+        iterative_method = found.settings.name
+        available = available_per_rank(team)
+        has_callback = self.options.callback is not None
+        found = choose_route(found, team.size, available, self._earlier_method, has_callback)
         self.screen.say(describe(found, team.size))
-        shortage = memory_shortage(found, forecast(found, team.size), available_per_rank(team))
+        shortage = memory_shortage(found, forecast(found, team.size), available)
         if shortage:
             self._warn(found, shortage)
         inputs = build(found, cleanup)
+        if self._earlier_method is None:
+            inputs = confirm_route(inputs, iterative_method)
         inputs.notes.extend(check_survey(found) + check_data(inputs))
         self.supervisor.inputs = inputs
         if self.options.strict:
@@ -190,6 +199,7 @@ class Run:
             self.screen.phase(progress)
             supervisor.pause(space)
 
+        space.report = pause
         if not inputs.job["data.outliers"]:
             fit_parameters(inputs, space, pause)
         if needs_passes(inputs, space):

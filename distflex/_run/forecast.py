@@ -5,14 +5,22 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._parallel.memory import peak_bytes
+from .._parallel.triangle import panel_width
 from .._problem.inputs import Survey
+from .._results.posterior.direct_fit import MOST_FITTED_OBSERVATIONS
 from .._results.posterior.directions import block_width, capacity
+from .._results.posterior.interpolation import MOST_NODES
 from .._results.region_means import count_periods
 from .._results.uncertainty import wants_map
+from .._solvers.bounded import BOUNDED
+from .._solvers.direct.gram import BLOCK_NUMBERS
+from .._solvers.direct.space import DIRECT
+from .._solvers.direct.system import MOST_KEPT_BYTES
 from .._solvers.krylov.data_space import DataSpace
 from .._solvers.problem import Settings
 from .._solvers.working_set.sets import MAX_SET_SIZE
 
+_SINGLE = 4
 _DOUBLE = 8
 # The interpreter with its libraries, and 40 MB for buffers of a fixed size.
 _BASE_BYTES = peak_bytes() + 40e6
@@ -22,6 +30,9 @@ _BYTES_PER_TOTAL = 2000
 _DIRECTIONS_PER_SUM = 100
 # The Gram matrix of a working set, with its factor and a temporary, for each of its entries.
 _BYTES_PER_GRAM_ENTRY = 20
+# A step of a direct fit holds R, a change in it, S and its inverse.
+_TRIANGLES_OF_A_STEP = 4
+_BLOCKS_OF_A_PRODUCT = 4
 _BOUNDS = ("smooth.lower", "smooth.upper", "sparse.lower", "sparse.upper")
 
 
@@ -65,16 +76,22 @@ def forecast(inputs: Survey, ranks: int) -> Forecast:
 
     solving = held + on_a_rank(state) + on_a_rank(_working_vectors(inputs))
     solving += plan.stored_bytes / ranks + plan.work_bytes + inputs.smooth.covariance_bytes(ranks)
-    solving += _BYTES_PER_TOTAL * _count_totals(inputs)
+    solving += _BYTES_PER_TOTAL * count_totals(inputs)
     if settings.method.exact:
         solving += _BYTES_PER_GRAM_ENTRY * min(MAX_SET_SIZE, unknowns, 2 * observations) ** 2
+
+    checkpoint = _DOUBLE * (state.unknowns * unknowns + state.data * observations)
+    if settings.name == DIRECT:
+        triangles = _triangle_bytes(inputs)
+        checkpoint += triangles
+        solving += triangles / ranks + _direct_work_bytes(inputs, ranks)
 
     per_iteration = 0.0
     if settings.method.restart == "never":
         per_iteration = on_a_rank(state_after(2)) - on_a_rank(state_after(1))
     return Forecast(
         peak=_BASE_BYTES + max(loading, solving),
-        checkpoint=_DOUBLE * (state.unknowns * unknowns + state.data * observations),
+        checkpoint=checkpoint,
         per_iteration=per_iteration,
     )
 
@@ -84,7 +101,7 @@ def kept_vectors(
 ) -> VectorCount:
     """The vectors in a method's state after so many iterations, at most."""
     method = settings.method
-    if settings.name == "bounded-cg":
+    if settings.name in (BOUNDED, DIRECT):
         return VectorCount(unknowns=6, data=1)
     if method.process == "gradient":
         # Each column of the smooth part has two data-sized vectors.
@@ -108,6 +125,30 @@ def kept_vectors(
     if method.process == "golub-kahan":
         flexible += krylov
     return VectorCount(unknowns=flexible, data=columns + 1)
+
+
+def _triangle_bytes(inputs: Survey) -> float:
+    """The direct method's dense matrices, over all ranks."""
+    assert inputs.plan.dense is not None
+    count = 1
+    if inputs.fitted_keys and inputs.plan.data.size <= MOST_FITTED_OBSERVATIONS:
+        count = _TRIANGLES_OF_A_STEP + MOST_NODES * len(inputs.smooth.terms)
+    return count * _DOUBLE * inputs.plan.dense.rows**2 / 2
+
+
+def _direct_work_bytes(inputs: Survey, ranks: int) -> float:
+    """On one rank: the tiles, the blocks of a product, and what is kept for the map."""
+    dense = inputs.plan.dense
+    assert dense is not None
+    share = inputs.plan.unknowns.size / ranks
+    width = panel_width(dense.rows)
+    total = dense.added_bytes / ranks
+    total += _BLOCKS_OF_A_PRODUCT * _SINGLE * min(BLOCK_NUMBERS, share * width)
+    total += _BLOCKS_OF_A_PRODUCT * _DOUBLE * dense.rows * width
+    kept = _SINGLE * share * dense.rows
+    if inputs.settings.prepares_map and kept <= MOST_KEPT_BYTES:
+        total += kept
+    return total
 
 
 def _input_vectors(inputs: Survey) -> int:
@@ -140,6 +181,8 @@ def _working_vectors(inputs: Survey) -> VectorCount:
 
 def _error_bar_vectors(inputs: Survey) -> VectorCount:
     """The vectors that totals, a map or a fit add, at most."""
+    if inputs.settings.name == DIRECT:
+        return VectorCount(0, 0)
     unknowns = inputs.plan.unknowns.size
     width = block_width(unknowns)
     directions = capacity(inputs.plan.data.size, unknowns)
@@ -147,7 +190,7 @@ def _error_bar_vectors(inputs: Survey) -> VectorCount:
     if wants_map(inputs) or inputs.fitted_keys:
         maps = 3
     else:
-        sums = _count_totals(inputs)
+        sums = count_totals(inputs)
         width = min(width, sums)
         directions = min(directions, _DIRECTIONS_PER_SUM * sums)
     regions = 0 if inputs.regions is None else len(inputs.regions.names)
@@ -155,7 +198,7 @@ def _error_bar_vectors(inputs: Survey) -> VectorCount:
     return VectorCount(unknowns=4 * width + maps, data=2 * directions + 3 * max(width, regions))
 
 
-def _count_totals(inputs: Survey) -> int:
+def count_totals(inputs: Survey) -> int:
     """The rows of totals.csv, about: one for each region, period and sector, and for their sum."""
     if inputs.regions is None:
         return 0

@@ -10,6 +10,7 @@ from .._problem.checks import check_survey
 from .._problem.inputs import Survey
 from .._results.screen import Screen, size_text
 from .forecast import Forecast, forecast
+from .route import choose_route
 from .sources import survey_job
 
 
@@ -49,9 +50,10 @@ def dry_run(job: Job, team: Team, ranks: int, strict: bool = False) -> None:
     team.is_planning = True
     inputs = survey_job(job, team, lambda: None)
     inputs.notes.extend(check_survey(inputs))
-    need = forecast(inputs, ranks)
     # Other ranks will run elsewhere, so the most that one could have is a whole node like this.
     available = available_per_rank(team, alone=ranks != team.size)
+    inputs = choose_route(inputs, ranks, available)
+    need = forecast(inputs, ranks)
     shortage = memory_shortage(inputs, need, available)
     warnings = warnings_among(inputs.notes)
 

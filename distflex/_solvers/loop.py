@@ -13,6 +13,8 @@ from time import perf_counter
 from typing import Protocol
 
 from .bounded import BoundedSpace
+from .direct.active_set import DirectBoundedSpace
+from .direct.space import DIRECT, DirectSpace
 from .gap import is_convex
 from .krylov.data_space import DataSpace
 from .krylov.space import KrylovSpace
@@ -39,6 +41,10 @@ class Observer(Protocol):
 def make_space(problem: Problem, settings: Settings) -> Space:
     """The implementation of the method that suits the problem."""
     method = settings.method
+    if settings.name == DIRECT and problem.smooth_bounds is not None:
+        return DirectBoundedSpace(problem, settings)
+    if settings.name == DIRECT:
+        return DirectSpace(problem, settings)
     if problem.smooth_bounds is not None:
         return BoundedSpace(problem, settings)
     if method.process == "gradient":

@@ -64,6 +64,8 @@ class Space(ABC):
         self.exhausted = False
         # Long work calls this now and then. It raises if the run has been told to stop.
         self.pause: Callable[[], None] = lambda: None
+        # The same, for work that has all its progress in the state. It also shows the text.
+        self.report: Callable[[str], None] = lambda progress: None
         # This rank's max|x| of the sparse part. `state.scale` is that of all ranks.
         self.peak = 0.0
 

@@ -12,6 +12,8 @@ part of it that a result needs, and all of them come down to solving with S.
     directions.py   solves with S, by block conjugate gradients
     variances.py    the variances of totals and other weighted sums
     maps.py         the variance of every unknown
-    errors.py       runs those two, so that an interrupted run can carry on
+    factored.py     both of those, from the direct method's Cholesky factor
+    errors.py       runs them, so that an interrupted run can carry on
     likelihood.py   fits the sizes and ranges of the errors and of the prior
+    direct_fit.py   the same on the direct method's matrices, which `interpolation.py` gives
 """

@@ -15,6 +15,8 @@ Neither needs the determinant. Each step of the fit has three parts:
 1. Solve with S, for w and for the traces. With many observations, the traces are estimated.
 2. Multiply by each Sᵢ, which is a finite difference of two covariances.
 3. Take Newton's step, within a trust radius.
+
+The direct method takes the same steps, but finds the derivatives as `direct_fit.py` says.
 """
 
 import math
@@ -22,6 +24,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import null_space
 
 from ..._operators.covariance import Covariance
 from ..._operators.model import Shell
@@ -42,14 +45,14 @@ _PROBES_WHEN_NEAR = 31
 _TOLERANCE_WHEN_FAR = 1e-2
 _TOLERANCE_WHEN_NEAR = 1e-3
 # The step in θ of a finite difference. It balances the errors of truncation and of rounding.
-_DIFFERENCE_STEP = 1e-5
+DIFFERENCE_STEP = 1e-5
 
 # A faint prior on θ, with this sd, holds still a parameter that the data say nothing of.
 _PRIOR_SD = 10.0
 # The quadratic model of the likelihood is not trusted beyond a factor of e in one step.
 _LARGEST_RADIUS = 1.0
 # No value moves by more than a factor of a million, so that the covariances stay finite.
-_LARGEST_LOG = math.log(1e6)
+LARGEST_LOG = math.log(1e6)
 # A fit takes 5 to 15 steps as a rule. One that has taken this many is reported as unsettled.
 _MOST_STEPS = 60
 # The fit ends when a step would gain less log-likelihood than this: about 0.06 sd in θ.
@@ -65,6 +68,18 @@ _DAMPING_GROWTH = 1.3
 
 
 @dataclass(frozen=True)
+class TermParameters:
+    """How one term of the prior depends on θ."""
+
+    name: str
+    # scale·θ is the logarithm of a factor on all the term's sd.
+    scale: np.ndarray
+    # shape·θ is all else that the term depends on. Row k changes with θ[shape_parameters[k]].
+    shape: np.ndarray
+    shape_parameters: list[int]
+
+
+@dataclass(frozen=True)
 class Family:
     """The errors and the prior, as functions of θ."""
 
@@ -72,6 +87,9 @@ class Family:
     covariance: Callable[[np.ndarray], Covariance | None]
     of_noise: list[bool]  # for each parameter, whether it sets the errors rather than the prior
     alpha: float
+    terms: list[TermParameters]
+    # No part of θ goes above these. A range that reaches its limit has run away.
+    largest_logs: np.ndarray
 
 
 @dataclass
@@ -109,32 +127,61 @@ def maximise(
     while not fit.is_over:
         derivatives = _derivatives(A, d, family, fit, report)
         # Every rank takes the step from the same numbers.
-        gradient, information = A.team.broadcast(derivatives)
-        gradient = gradient + fit.logs / _PRIOR_SD**2
-        information = information + np.eye(count) / _PRIOR_SD**2
-        _take_step(fit, gradient, information)
+        gradient, information = with_prior(fit.logs, *A.team.broadcast(derivatives))
+        take_step(fit, gradient, information, family.largest_logs, held=np.zeros((0, count)))
     return fit
 
 
-def _take_step(fit: Fit, gradient: np.ndarray, information: np.ndarray) -> None:
-    """Newton's step, damped until it is within the trust radius."""
+def with_prior(
+    logs: np.ndarray, gradient: np.ndarray, information: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The derivatives of the objective, from those of the negative log-likelihood."""
+    return gradient + logs / _PRIOR_SD**2, information + np.eye(len(logs)) / _PRIOR_SD**2
+
+
+def holding(
+    logs: np.ndarray, gradient: np.ndarray, largest_logs: np.ndarray, held: np.ndarray
+) -> np.ndarray:
+    """Orthonormal columns along which θ may move. They change neither held·θ, nor any part of θ
+    that is pushing against its limit."""
+    identity = np.eye(len(logs))
+    is_pushing = (logs >= largest_logs) & (gradient < 0)
+    fixed = np.vstack([held, identity[is_pushing]])
+    return null_space(fixed) if len(fixed) > 0 else identity
+
+
+def take_step(
+    fit: Fit,
+    gradient: np.ndarray,
+    information: np.ndarray,
+    largest_logs: np.ndarray,
+    held: np.ndarray,
+) -> None:
+    """Newton's step, damped until it is within the trust radius. It leaves held·θ as it is."""
     fit.steps += 1
     fit.log_sd = np.sqrt(np.linalg.inv(information).diagonal())
     _update_radius(fit, gradient)
 
-    step = -np.linalg.solve(information, gradient)
+    free = holding(fit.logs, gradient, largest_logs, held)
+
+    def damped_step(damping: float) -> np.ndarray:
+        curvature = free.T @ information @ free + damping * np.eye(free.shape[1])
+        return -free @ np.linalg.solve(curvature, free.T @ gradient)
+
+    step = damped_step(0.0)
     gain = -float(gradient @ step) / 2
     damping = _FIRST_DAMPING
     while np.abs(step).max() > fit.radius:
-        step = -np.linalg.solve(information + damping * np.eye(len(step)), gradient)
+        step = damped_step(damping)
         damping *= _DAMPING_GROWTH
 
     # At a kink, as where one sd takes over from another, the radius shrinks but the gain stays.
-    gain_within_radius = fit.radius * np.abs(gradient).sum()
+    gain_within_radius = fit.radius * np.abs(free.T @ gradient).sum()
     fit.fit_settled = fit.is_near and min(gain, gain_within_radius) < _SETTLED_GAIN
-    fit.last_step = np.clip(fit.logs + step, -_LARGEST_LOG, _LARGEST_LOG) - fit.logs
+    logs = np.clip(fit.logs + step, -LARGEST_LOG, largest_logs)
+    fit.last_step = logs - fit.logs
     fit.last_slope = float(gradient @ fit.last_step)
-    fit.logs = fit.logs + fit.last_step
+    fit.logs = logs
 
     if not fit.is_near and (gain < _NEAR_GAIN or fit.radius < _NEAR_RADIUS):
         fit.is_near = True
@@ -171,7 +218,7 @@ def _derivatives(
     Sw = np.zeros((len(fit.logs), len(w)))  # Sᵢw in row i
     for number, of_noise in enumerate(family.of_noise):
         moved = fit.logs.copy()
-        moved[number] += _DIFFERENCE_STEP
+        moved[number] += DIFFERENCE_STEP
         if of_noise:
             derivative = _noise_derivative(noise, family.noise(moved))
         else:
@@ -227,7 +274,7 @@ def _noise_derivative(noise: Noise, moved: Noise) -> Multiply:
     def multiply(block: np.ndarray) -> np.ndarray:
         block = noise.whiten_transposed(block)
         difference = moved.covariance(block) - noise.covariance(block)
-        return noise.whiten(difference) / _DIFFERENCE_STEP
+        return noise.whiten(difference) / DIFFERENCE_STEP
 
     return multiply
 
@@ -239,6 +286,6 @@ def _prior_derivative(A: Shell, Q: Covariance, moved: Covariance | None, alpha: 
     def multiply(block: np.ndarray) -> np.ndarray:
         block = A.adjoint_block(block)
         difference = moved(block) - Q(block)
-        return A.forward_block(difference) / (alpha * _DIFFERENCE_STEP)
+        return A.forward_block(difference) / (alpha * DIFFERENCE_STEP)
 
     return multiply

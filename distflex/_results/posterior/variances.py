@@ -33,7 +33,7 @@ _CHEAP_WORK = 2e7
 # So many sums are solved for together. Each holds three data-sized vectors meanwhile.
 _GROUP_SIZE = 96
 # A variance is a difference of two numbers, which rounding leaves unknown below this part of them.
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ class _Group:
     def _variances(self) -> np.ndarray:
         prior = self._found.prior_variances[len(self._found.variances) :]
         reduction = self._team.sum(row_dots(self._w.rows, self._a.rows + self._r.rows))
-        return np.maximum(prior - reduction, _ROUNDING * prior)
+        return np.maximum(prior - reduction, ROUNDING * prior)
 
     def _tolerances(self) -> np.ndarray:
         work = self._directions.count * self._directions.A.unknowns.size
