@@ -18,7 +18,7 @@ from .._kernels import stored
 from .._parallel.layout import Layout, balanced_bounds
 from .._parallel.team import Team, by_rank
 from .matrix import StoredMatrix
-from .model import ModelPlan
+from .model import DenseSize, ModelPlan
 from .pile import PACK_BYTES, Batch, Packer, Pile, paged
 
 # Yields this rank's part of the entries, in batches of (observation, index, value).
@@ -73,6 +73,7 @@ def plan_matrix(
     nonzeros = float(counts.sum())
     index_bytes = 2 if observations <= 2**16 else 4
     stored_bytes = (np.dtype(dtype).itemsize + index_bytes) * nonzeros + 8 * size
+    entry_count = float(observations) * size  # at most, and with the zeros
     return ModelPlan(
         unknowns,
         data,
@@ -82,6 +83,7 @@ def plan_matrix(
         loading_bytes=stored_bytes + _LOADING_BYTES * nonzeros,
         work_bytes=8 * min(observations, nonzeros / team.size),
         largest_share=largest_share,
+        dense=DenseSize(observations, entry_count, np.dtype(dtype).itemsize * entry_count),
     )
 
 

@@ -35,6 +35,16 @@ class Model(Protocol):
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None: ...
 
 
+@dataclass(frozen=True)
+class DenseSize:
+    """About how large a model is in the dense form that the direct method uses."""
+
+    rows: int
+    entries: float
+    added_bytes: float  # over all ranks, beside the model's own
+    share_of_steps: float = 1.0  # the fraction of the time steps that a row sees
+
+
 @dataclass
 class ModelPlan:
     """A model that has been checked and measured, but takes no memory until it is built."""
@@ -48,6 +58,7 @@ class ModelPlan:
     loading_bytes: float = 0.0  # over all ranks, at the peak of building
     work_bytes: float = 0.0  # on every rank, for the temporaries of a product
     largest_share: Callable[[int], float] | None = None  # of the unknowns, for a rank count
+    dense: DenseSize | None = None  # None if it has no dense form
     units: str | None = None  # as its file states them
     times: np.ndarray | None = None  # of all the observations, in hours since 1970
     # For a blur, how far it typically moves light along each axis, in whole pixels.

@@ -121,7 +121,7 @@ def confirm_route(inputs: Inputs, iterative_method: str) -> Inputs:
 def _obstacle(found: Survey) -> str | None:
     """Why the direct method cannot solve this job, if it cannot."""
     settings = found.settings
-    dense = getattr(found.plan, "dense", None)
+    dense = found.plan.dense
     if settings.lam is not None or not isinstance(settings.alpha, float) or settings.alpha <= 0:
         return "needs a smooth prior of a stated size, with no rule for smooth.alpha"
     if data_fit_keys(found.job):
