@@ -143,22 +143,22 @@ class DenseLikelihood:
         R = errors.matrix()
         inverse = self._inverse(logs, R, errors)
         w = inverse.product(self._d)
-        weights = self._weights(logs)
         node_traces = np.array([inverse.trace_with(K) for K in self._matrices()])
         node_products = np.array([K.product(w) for K in self._matrices()])
 
         traces = np.zeros(len(logs))
         Sw = np.zeros((len(logs), len(w)))  # Sᵢw in row i
         for number, of_noise in enumerate(self._family.of_noise):
-            moved = logs.copy()
-            moved[number] += DIFFERENCE_STEP
             if of_noise:
+                moved = logs.copy()
+                moved[number] += DIFFERENCE_STEP
                 change = ErrorCovariance(self._family.noise(moved)).matrix()
                 change.values[:] -= R.values
                 traces[number] = inverse.trace_with(change) / DIFFERENCE_STEP
                 Sw[number] = change.product(w) / DIFFERENCE_STEP
             else:
-                slopes = (self._weights(moved) - weights) / DIFFERENCE_STEP
+                slopes = np.concatenate([term.weight_slopes(logs, number) for term in self.terms])
+                slopes = self._team.broadcast(slopes)
                 traces[number] = slopes @ node_traces
                 Sw[number] = slopes @ node_products
 

@@ -26,6 +26,10 @@ from .likelihood import Family, TermParameters
 _CORRELATION_LENGTH = 2.0
 # The variance of the linear trend, beside that of the rest. It is large, to leave the trend free.
 _TREND_VARIANCE = 100.0
+# This is added to each node's own variance, since close nodes make kriging ill-conditioned. For the
+# same reason the weights carry much rounding, so their central differences take a long step.
+_NUGGET = 1e-9
+_DIFFERENCE_STEP = 3e-3
 # Shapes closer than this are the same. One closer than the next replaces a node, since the
 # rounding in two such matrices would swamp their difference.
 _SAME_SHAPE = 1e-10
@@ -69,10 +73,18 @@ class InterpolatedGram:
 
     def weights(self, logs: np.ndarray) -> np.ndarray:
         """K at θ is the sum of the nodes' matrices times these."""
-        shapes = self._node_shapes()
-        kriging = np.linalg.solve(_kernel(shapes, shapes), _kernel(shapes, self._shape(logs)))[:, 0]
+        distances = self._distances(logs)
+        if distances.min() <= _SAME_SHAPE:
+            kriging = np.eye(len(distances))[distances.argmin()]
+        else:
+            kriging = self._solve(_kernel(self._node_shapes(), self._shape(logs))[:, 0])
         log_scales = (logs - self._nodes.logs) @ self._term.scale
         return kriging * np.exp(2 * log_scales + kriging @ self._log_traces - self._log_traces)
+
+    def weight_slopes(self, logs: np.ndarray, parameter: int) -> np.ndarray:
+        """The derivative of `weights` by one part of θ."""
+        step = _DIFFERENCE_STEP * np.eye(len(logs))[parameter]
+        return (self.weights(logs + step) - self.weights(logs - step)) / (2 * _DIFFERENCE_STEP)
 
     def distance(self, logs: np.ndarray) -> float:
         """From the shape of θ to the nearest node."""
@@ -124,8 +136,13 @@ class InterpolatedGram:
         smooth_part = _gaussian(shapes, here)[:, 0] * offsets / _CORRELATION_LENGTH**2
         covariances = smooth_part + _TREND_VARIANCE * shapes[:, axis]
         variance = 1 / _CORRELATION_LENGTH**2 + _TREND_VARIANCE
-        variance -= covariances @ np.linalg.solve(_kernel(shapes, shapes), covariances)
+        variance -= covariances @ self._solve(covariances)
         return _CORRELATION_LENGTH * float(np.sqrt(max(variance, 0.0)))
+
+    def _solve(self, covariances: np.ndarray) -> np.ndarray:
+        """Kriging's weights, given the covariances of the wanted value with the nodes."""
+        shapes = self._node_shapes()
+        return np.linalg.solve(_kernel(shapes, shapes) + _NUGGET * np.eye(len(shapes)), covariances)
 
     def _form_nodes(self, report: Callable[[str], None]) -> None:
         self._grams = []
