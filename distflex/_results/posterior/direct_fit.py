@@ -6,7 +6,7 @@ S = R + ΣK is formed and inverted, so the gradient and the information are exac
 1. Form K exactly at the present θ.
 2. If no change of shape would gain anything, and the slopes of K are known well enough to say so,
    settle the other parameters and stop. The last K is then the one that the solve needs.
-3. Otherwise take Newton's steps, until they end or go far from every node.
+3. Otherwise take Newton's steps, until they end or go where the interpolation is not trusted.
 """
 
 from collections.abc import Callable
@@ -22,8 +22,6 @@ from .likelihood import DIFFERENCE_STEP, Family, Fit, holding, take_step, with_p
 
 # Each of Newton's steps inverts S. With more observations than this, iterating is faster.
 MOST_FITTED_OBSERVATIONS = 8192
-# Interpolation is not trusted further than this from a node, in the logarithm of a range.
-_REACH = 1.0
 # A new shape costs a whole K, so it must gain this much log-likelihood: a move of 0.14 sd.
 _WORTH_A_NODE = 0.01
 
@@ -112,7 +110,7 @@ class DenseLikelihood:
         trial = Fit(logs=logs, last_step=np.zeros(len(logs)), is_near=True)
         held = self._shapes if keeps_shapes else self._shapes[:0]
         before = trial
-        while not trial.is_over and max(term.distance(trial.logs) for term in self.terms) < _REACH:
+        while not trial.is_over and all(term.is_trusted(trial.logs) for term in self.terms):
             try:
                 gradient, information = self._derivatives(trial.logs)
             except NotPositiveDefinite:

@@ -36,6 +36,9 @@ _SAME_SHAPE = 1e-10
 _CLOSEST_NODES = 0.01
 # Beyond so many nodes, the one that is furthest from the fit makes room.
 MOST_NODES = 8
+# K is trusted where kriging's error is below this. That is strict, since the likelihood also feels
+# the smallest eigenvalues of K, whose relative errors are tens of times larger.
+_VALUE_ERROR = 2e-3
 # The slopes of K at a node are trusted if kriging's error in them is below this part of their
 # size. That moves the fit by about the same part of its sd.
 _SLOPE_ERROR = 0.1
@@ -89,6 +92,13 @@ class InterpolatedGram:
     def distance(self, logs: np.ndarray) -> float:
         """From the shape of θ to the nearest node."""
         return float(self._distances(logs).min())
+
+    def is_trusted(self, logs: np.ndarray) -> bool:
+        """Whether kriging's standard error at θ is small. Collective."""
+        here = self._shape(logs)
+        covariances = _kernel(self._node_shapes(), here)[:, 0]
+        variance = _kernel(here, here)[0, 0] - covariances @ self._solve(covariances)
+        return not self._A.data.team.any(variance > _VALUE_ERROR**2)
 
     def is_exact(self, logs: np.ndarray) -> bool:
         return not self._A.data.team.any(self.distance(logs) > _SAME_SHAPE)
