@@ -12,11 +12,13 @@ from mpi4py import MPI
 from scipy import io, sparse
 
 import distflex
-from distflex._files import Source
+from distflex._files.source import Source
 from distflex._grid.grid import Grid
+from distflex._job.job import Job
 from distflex._parallel.layout import Field, Layout
 from distflex._parallel.team import Team
-from distflex._problem.fields import read_share
+from distflex._problem.fields import read_on_grid
+from distflex._problem.reading import Reading
 from distflex._run.storage.result_file import Variable, write_result
 from mpi_tests.harness import on_ranks, results
 from tests.dense import distance
@@ -102,8 +104,9 @@ def compressed(team):
     values = np.random.default_rng(0).random((5, 60))
     team.first(lambda: io.savemat("x.mat", {"x": values.T}, do_compression=True))
     layout, grid = uneven(team, values.shape, 1), Grid(values.shape, is_image=False)
+    reading = Reading(Job("x", Path()), team)
     with mock.patch.object(Path, "open", autospec=True, side_effect=Path.open) as opened:
-        share = read_share(str(Path("x.mat").absolute()), "x", layout, grid).full()
+        share = read_on_grid(reading, str(Path("x.mat").absolute()), "x", layout, grid).full()
     return team.sum([opened.called])[0], team.peak(share - values.ravel()[layout.indices()])
 
 

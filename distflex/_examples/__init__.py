@@ -14,6 +14,7 @@ from .._parallel.team import Team
 from .._problem.fields import Share
 from .._problem.observations import Observations, read_observations
 from .._problem.origin import Origin
+from .._problem.reading import Reading
 from . import atmosphere, blobs, ct, deblurring, signals, stars, superresolution
 from .example import Context, Example, GeneratedProblem
 
@@ -65,9 +66,11 @@ def build_example(job: Job, team: Team, pause: Callable[[], None]) -> GeneratedP
     return EXAMPLES[job.example].build(Context(team, pause, job["example"]))
 
 
-def generate(job: Job, team: Team, pause: Callable[[], None], notes: list[str]) -> Origin:
+def generate(reading: Reading) -> Origin:
     """The noise's standard deviation is `example.noise` times the exact data's root mean square."""
-    problem = build_example(job, team, pause)
+    job = reading.job
+    team = reading.team
+    problem = build_example(job, team, reading.pause)
     options = job["example"]
     tells_sigma = not job.was_overridden("data.sigma")
 
@@ -82,7 +85,7 @@ def generate(job: Job, team: Team, pause: Callable[[], None], notes: list[str]) 
         job.set("data.values", Field(model.data, data))
         if tells_sigma and job["data.sigma"] is None:
             job.set("data.sigma", sigma)
-        observations = read_observations(job, model.data, None, notes)
+        observations = read_observations(reading, model.data)
         return observations, Share(truth, model.unknowns, "the example's truth")
 
     # Generated numbers differ by rounding with the rank count, so their recipe identifies them.

@@ -8,9 +8,12 @@ from pathlib import Path
 
 from .._errors import InputError
 
+# A library's own message is cut to this many characters.
+_LONGEST_CAUSE = 200
+
 
 class Damaged(Exception):
-    """The bytes contradict their format. `reading` adds the file's name and the remedy."""
+    """The bytes contradict their format. `as_fault_of` adds the file's name and the remedy."""
 
 
 class Unusable(Exception):
@@ -23,7 +26,7 @@ def not_real(kind: str) -> Unusable:
 
 
 @contextmanager
-def reading(name: object) -> Iterator[None]:
+def as_fault_of(name: object) -> Iterator[None]:
     """Silence the libraries' warnings, and report any failure as a fault of the file `name`."""
     try:
         with warnings.catch_warnings():
@@ -44,9 +47,10 @@ def reading(name: object) -> Iterator[None]:
     except ImportError as error:
         raise InputError(f"{name} needs a missing package ({error}); install it") from error
     except Exception as error:  # The libraries raise almost any type for damaged bytes.
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        cause = " ".join(str(error).split())[:_LONGEST_CAUSE] or type(error).__name__
         raise InputError(
-            f"{name} is cut off or damaged ({cause}); copy or write the file again"
+            f"{name} is cut off or damaged ({cause}), as when a copy is cut short; "
+            "copy or write the file again"
         ) from error
 
 

@@ -1,36 +1,45 @@
-"""Recognise a file's format and open one array in it."""
+"""Recognise a file's format, and open it."""
 
 import struct
 from collections.abc import Callable
 from pathlib import Path
 
-from .columns import open_table
-from .faults import Damaged, Unusable, file_size, reading
-from .hdf5 import open_hdf5
+from .bundles import Bundle, Opener
+from .columns import TableFile
+from .dataset import Dataset
+from .faults import Damaged, Unusable, as_fault_of, file_size
+from .hdf5 import Hdf5File
 from .images import open_png, open_tiff
 from .matlab5 import open_matlab5
 from .matlab73 import open_matlab73
 from .matrix_market import MatrixMarketSource
-from .names import Request, column_key, split_spec
-from .netcdf3 import open_netcdf3
+from .names import Request, split_spec
+from .netcdf3 import ClassicFile
 from .numpy_files import open_npy, open_npz
 from .petsc import index_width, open_petsc
 from .source import Source
 from .streams import Window
-from .table import Table
 from .text import is_unicode, open_unpacked
 from .workbook import is_workbook
 
-Opener = Callable[[Request], Source]
+Format = Callable[[Request], Dataset]
 
+
+def _bundle(opener: Opener) -> Format:
+    return lambda request: Bundle(request, opener)
+
+
+_NPZ = _bundle(open_npz)
+# Enough of a file's start to find HDF5's mark after the longest usual user block.
+_HEAD_BYTES = 4104
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_MAGIC: dict[tuple[bytes, ...], Opener] = {
-    (_HDF5,): open_hdf5,
-    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): open_netcdf3,
-    (b"\x93NUMPY",): open_npy,
-    (b"PK\x03\x04", b"PK\x05\x06"): open_npz,
-    (b"\x89PNG",): open_png,
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): open_tiff,
+_MAGIC: dict[tuple[bytes, ...], Format] = {
+    (_HDF5,): Hdf5File,
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): ClassicFile,
+    (b"\x93NUMPY",): _bundle(open_npy),
+    (b"PK\x03\x04", b"PK\x05\x06"): _NPZ,
+    (b"\x89PNG",): _bundle(open_png),
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _bundle(open_tiff),
 }
 _ZARR = 'a Zarr store; convert it with xarray.open_zarr(path).to_netcdf("a.nc")'
 _FORTRAN = (
@@ -57,101 +66,104 @@ _BINARY_SUFFIXES = {
 }
 
 
-def open_array(spec: str, base: Path, labels: bool = False, sizes: tuple[int, ...] = ()) -> Source:
-    """Open the array "FILE" or "FILE:NAME", relative to `base`. `Request` explains the rest."""
-    request = Request(*split_spec(spec, base), labels, sizes)
-    opener = recognise(request.path)
-    with reading(request.name):
+def open_dataset(request: Request) -> Dataset:
+    file_format = recognise(request.path)
+    with as_fault_of(request.name):
         try:
-            source = opener(request)
+            return file_format(request)
         except BaseException:
             request.files.close()
             raise
-    source.is_one_stream |= opener in (open_table, open_png)
-    return source
 
 
-def read_table(path: Path) -> Table:
-    """Read a table in any common dialect, or a spreadsheet."""
-    if recognise(path) is not open_table:
-        with reading(path):
-            raise Unusable("is not a table; save its columns as CSV")
-    return Table(path)
+def open_array(spec: str, base: Path, labels: bool = False, sizes: tuple[int, ...] = ()) -> Source:
+    """The bare values of "FILE" or "FILE:NAME", relative to `base`. `Request` explains the rest."""
+    request = Request(*split_spec(spec, base), labels, sizes)
+    file = open_dataset(request)
+    with as_fault_of(request.name):
+        try:
+            return file.open_source(request)[0]
+        except BaseException:
+            file.close()
+            raise
 
 
-def is_table(spec: str, base: Path) -> bool:
+def is_table(spec: str) -> bool:
     """Whether "FILE" or "FILE:NAME" is text or a spreadsheet, which is parsed whole."""
-    return recognise(split_spec(spec, base)[0]) is open_table
+    return recognise(split_spec(spec, Path())[0]) is TableFile
 
 
-def table_behind(spec: str, base: Path, *columns: str) -> Table | None:
-    """The table that "FILE" or "FILE:NAME" points into, if it is one and has these columns."""
-    if not is_table(spec, base):
-        return None
-    table = Table(*split_spec(spec, base), lazy=True)
-    if not any({*columns} <= {*map(column_key, row.cells)} for row in table.sheet.rows[:100]):
-        return None
-    return table if all(map(table.has, columns)) else None
-
-
-def in_code_page(spec: str, base: Path) -> bool:
+def in_code_page(spec: str) -> bool:
     """Whether "FILE" or "FILE:NAME" is text in some encoding other than Unicode."""
-    path, _ = split_spec(spec, base)
-    return is_table(spec, base) and not is_workbook(path) and not is_unicode(path)
+    path, _ = split_spec(spec, Path())
+    return is_table(spec) and not is_workbook(path) and not is_unicode(path)
 
 
-def recognise(path: Path) -> Opener:
-    """The opener for a file, by its first bytes and then by its suffix."""
-    with reading(path):
+def recognise(path: Path) -> Format:
+    """A file's format, by its first bytes and then by its suffix."""
+    with as_fault_of(path):
         marks = (".zarray", ".zgroup", "zarr.json")
-        if ".zarr" in path.suffixes or any((path / mark).exists() for mark in marks):
+        if ".zarr" in path.suffixes or (path.is_dir() and any((path / m).exists() for m in marks)):
             raise Unusable(f"is {_ZARR}")
         if file_size(path) == 0:
             raise Unusable("is empty; copy or write the file again")
         with path.open("rb") as file:
-            stored = file.read(4104)
-        if opener := _binary(stored):
-            return open_table if opener is open_npz and is_workbook(path) else opener
-        if order := _record_order(path):
-            raise Unusable(f"is {_FORTRAN.format(order)}")
-        with open_unpacked(path) as file:
-            head = file.read(4104)
-        if _binary(head):
-            raise Unusable("is a compressed binary file; unpack it first")
-        for magic, refusal in _REFUSED.items():
-            if head.startswith(magic):
-                raise Unusable(f"is {refusal}")
-        suffix = path.suffix.lower()
-        if b"%matrixmarket" in head.replace(b"\0", b"").lower() or suffix == ".mtx":
-            return MatrixMarketSource
-        if suffix in _BINARY_SUFFIXES or head.startswith(b"MATLAB 5.0"):
-            raise Damaged(f"it does not begin like a {suffix} file")
-        if suffix == ".mat" and b"\0" in head:
-            raise Unusable("is damaged, or a MATLAB version 4 file; save it again with -v7")
-        return open_table
+            binary = _binary_format(file.read(_HEAD_BYTES))
+        if binary is _NPZ and is_workbook(path):
+            return TableFile
+        return binary or _text_format(path)
 
 
-def _binary(head: bytes) -> Opener | None:
-    for magic, opener in _MAGIC.items():
+def _binary_format(head: bytes) -> Format | None:
+    for magic, file_format in _MAGIC.items():
         if head.startswith(magic):
-            return opener
+            return file_format
     if head[124:128] in (b"\0\x01IM", b"\x01\0MI"):
-        return open_matlab5
+        return _bundle(open_matlab5)
     if head.startswith(b"MATLAB 7.3"):
-        return open_matlab73
+        return _bundle(open_matlab73)
     if any(head.startswith(_HDF5, block) for block in (512, 1024, 2048, 4096)):
-        return open_hdf5
-    return open_petsc if index_width(head) else None
+        return Hdf5File
+    return _bundle(open_petsc) if index_width(head) else None
+
+
+def _text_format(path: Path) -> Format:
+    """For a file that begins like none of the binary formats that can be read."""
+    order = _record_order(path)
+    if order is not None:
+        raise Unusable(f"is {_FORTRAN.format(order)}")
+    with open_unpacked(path) as file:
+        head = file.read(_HEAD_BYTES)
+    if _binary_format(head):
+        raise Unusable("is a compressed binary file; unpack it first")
+    for magic, refusal in _REFUSED.items():
+        if head.startswith(magic):
+            raise Unusable(f"is {refusal}")
+    suffix = path.suffix.lower()
+    if b"%matrixmarket" in head.replace(b"\0", b"").lower() or suffix == ".mtx":
+        return _bundle(MatrixMarketSource)
+    if suffix in _BINARY_SUFFIXES or head.startswith(b"MATLAB 5.0"):
+        raise Damaged(f"it does not begin like a {suffix} file")
+    if suffix == ".mat" and b"\0" in head:
+        raise Unusable("is damaged, or a MATLAB version 4 file; save it again with -v7")
+    return TableFile
 
 
 def _record_order(path: Path) -> str | None:
-    """The byte order, if the first and last records each have their length at both ends."""
+    """The byte order of a file of Fortran records, each of which has its length at both ends."""
     with path.open("rb") as file:
         data = Window(file, 0, file_size(path))
-        for order in "<>" if data.size > 8 else "":
-            marks = [data.at(0, 4), data.at(data.size - 4, 4)]
-            first, last = (struct.unpack(f"{order}I", mark)[0] for mark in marks)
-            fit = min(first, last) > 0 and max(first, last) + 8 <= data.size and b"\0" in marks[0]
-            if fit and [data.at(4 + first, 4), data.at(data.size - 8 - last, 4)] == marks:
+        if data.size <= 8:
+            return None
+        opening = data.at(0, 4)
+        closing = data.at(data.size - 4, 4)
+        for order in "<>":
+            first, last = struct.unpack(f"{order}II", bytes(opening) + bytes(closing))
+            fits = min(first, last) > 0 and max(first, last) + 8 <= data.size and b"\0" in opening
+            if (
+                fits
+                and data.at(4 + first, 4) == opening
+                and data.at(data.size - 8 - last, 4) == closing
+            ):
                 return order
     return None

@@ -1,21 +1,34 @@
-"""HDF5, and netCDF-4, which is HDF5 with dimension scales."""
+"""HDF5, and netCDF-4, which is HDF5 with dimension scales.
 
-from dataclasses import replace
+Both are read through h5py, which can open a file without a lock. A job may open thousands of small
+files, so nothing is looked up in one until it is needed.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .boxes import Box, Shape, extent, whole
-from .conventions import DEFAULT_FILL, Variable, kinds, labelled_source
-from .faults import Damaged, Unusable, file_size, not_real
+from .conventions import DEFAULT_FILL
+from .dataset import Dataset, kinds_of
+from .faults import Damaged, Unusable, as_fault_of, file_size
 from .names import Request
 from .source import DenseSource, Source, as_text
 from .sparse import CompressedSource, CoordinateSource
+from .variables import StoredVariable, Variable
 
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 _RENAMED = "_nc4_non_coord_"
+_NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 _SHAPE_KEYS = ("shape", "h5sparse_shape")
 _FORMAT_KEYS = ("format", "h5sparse_format", "encoding-type")
+_CHUNK_CACHE_BYTES = 2**20
+# Unwritten chunks are legal, so a dataset is taken for damaged only if it exceeds both of these.
+_PLAUSIBLE_BYTES = 2**31
+_PLAUSIBLE_COMPRESSION = 10_000
 
 
 def open_file(request: Request) -> Any:
@@ -23,70 +36,237 @@ def open_file(request: Request) -> Any:
     import h5py
 
     try:
-        file = h5py.File(request.path, "r", locking=False, rdcc_nbytes=2**20)
+        file = h5py.File(request.path, "r", locking=False, rdcc_nbytes=_CHUNK_CACHE_BYTES)
     except OSError as error:
         if "locking" not in str(error):
             raise
-        file = h5py.File(request.path, "r")  # this process has it open already, with a lock
+        file = h5py.File(request.path, "r")  # This process has it open already, with a lock.
     return request.files.enter_context(file)
 
 
 def require_plausible(request: Request, dataset: Any) -> None:
     """Refuse a huge dataset that was declared but never written."""
-    if dataset.is_virtual or dataset.external:
+    declared = dataset.size * dataset.dtype.itemsize
+    if declared <= _PLAUSIBLE_BYTES or dataset.is_virtual or dataset.external:
         return
     size = file_size(request.path)
-    if dataset.size * dataset.dtype.itemsize > max(2**31, 10_000 * size):
+    if declared > _PLAUSIBLE_COMPRESSION * size:
         raise Damaged(f"it declares the shape {dataset.shape} but has only {size:,} bytes")
 
 
-def open_hdf5(request: Request) -> Source:
+class Hdf5File(Dataset):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self._file = open_file(request)
+        self.attrs = _Attributes(self._file["/"], self.path)
+        self._groups: dict[str, Any] = {"/": self._file}
+        self._arrays: list[_Hdf5Variable] = []
+        self._walk(self._file, "")
+        # A group that is reached by a link is not walked, but a dataset in it may be named.
+        named = (request.variable or "").strip("/")
+        if "/" in named and named not in (array.name for array in self._arrays):
+            self._add(named, self._file.get(named))
+        self.scale_names = {array.node.id: array.leaf for array in self._arrays}
+        self._stored = [array for array in self._arrays if not array.is_bare_dimension]
+
+    def _walk(self, group: Any, prefix: str) -> None:
+        import h5py
+
+        for name in group:
+            node = group.get(name)
+            self._add(prefix + name, node)
+            if isinstance(node, h5py.Group):
+                is_link = not isinstance(group.get(name, getlink=True), h5py.HardLink)
+                is_repeat = list(self._groups.values()).count(node) > 1
+                if not is_link and not is_repeat:
+                    self._walk(node, f"{prefix}{name}/")
+
+    def _add(self, name: str, node: Any) -> None:
+        import h5py
+
+        if isinstance(node, h5py.Group):
+            self._groups[name] = node
+        elif isinstance(node, h5py.Dataset) and node.shape is not None:
+            self._arrays.append(_Hdf5Variable(self, name.replace(_RENAMED, ""), node))
+
+    def _list_variables(self) -> list["_Hdf5Variable"]:
+        return [array for array in self._stored if array.is_real or array.is_text]
+
+    @cached_property
+    def is_netcdf(self) -> bool:
+        owners: list[Any] = [self, *self._arrays]
+        is_marked = any(mark in owner.attrs for owner in owners for mark in _NETCDF_MARKS)
+        return is_marked or len(self._stored) < len(self._arrays)
+
+    @cached_property
+    def record_counts(self) -> dict[tuple[str, str], int]:
+        """By group and dimension. In netCDF-4, an unlimited dimension is as long as the longest
+        variable along it."""
+        counts: dict[tuple[str, str], int] = {}
+        for array in self._stored:
+            if array.can_grow:
+                for dim, length in zip(array.stored_dims or (), array.node.shape, strict=True):
+                    counts[array.group, dim] = max(length, counts.get((array.group, dim), 0))
+        return counts
+
+    def open_source(self, request: Request) -> tuple[Source, Variable | None]:
+        arrays = {array.name: array for array in self._stored}
+        octave = {name for name, node in self._groups.items() if "OCTAVE_NEW_FORMAT" in node.attrs}
+        name = (request.variable or "").strip("/")
+        if name in octave and f"{name}/value" in arrays:
+            self.record.used.update([f"{name}/value", f"{name}/type"])
+            return _from_octave(request, arrays[f"{name}/value"].node, by_own_name=True), None
+        if name not in arrays:
+            matrices = [name for name, group in self._groups.items() if _is_sparse(group)]
+            kinds = kinds_of(self._stored)
+            parts = [array.name for array in self._stored if (array.group or "/") in matrices]
+            kinds |= dict.fromkeys(parts, "other") | dict.fromkeys(matrices, "numbers")
+            name = request.choose(kinds)
+            if name in matrices:
+                self.use(*(array for array in self._stored if (array.group or "/") == name))
+                return _sparse(request, self._groups[name]), None
+        array = arrays[name]
+        if array.group in octave and array.leaf == "value":
+            self.use(array)
+            return _from_octave(request, array.node, by_own_name=False), None
+        self._require_known_order(array)
+        return array.source(request), array
+
+    def _require_known_order(self, array: "_Hdf5Variable") -> None:
+        shape = array.node.shape
+        if len(shape) < 2 or array.node.size <= 1 or shape != shape[::-1]:
+            return
+        with self.path.open("rb") as raw:
+            is_julias = b"Julia" in raw.read(min(40, self._file.userblock_size))
+        if is_julias or "MATLAB_class" in array.attrs:
+            raise Unusable(
+                "was saved by Julia or MATLAB, which store arrays transposed, and is square, so "
+                "its sides cannot be told apart; save it as .mat, .npy or netCDF"
+            )
+
+
+class _Attributes(Mapping[str, Any]):
+    """Those of a group or dataset. Each is read once, when it is first asked for."""
+
+    def __init__(self, node: Any, path: Any) -> None:
+        self._stored = node.attrs
+        self._path = path
+        self._values: dict[str, Any] = {}
+
+    @cached_property
+    def _keys(self) -> list[str]:
+        with as_fault_of(self._path):
+            return list(self._stored)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._keys:
+            raise KeyError(key)
+        if key not in self._values:
+            with as_fault_of(self._path):
+                self._values[key] = self._stored[key]
+        return self._values[key]
+
+
+class _Hdf5Variable(StoredVariable):
+    def __init__(self, file: Hdf5File, name: str, node: Any) -> None:
+        super().__init__(file.path, name, node, _Attributes(node, file.path))
+        self.node = node
+        self.group = name.rpartition("/")[0]
+        self._file = file
+
+    @property
+    def is_bare_dimension(self) -> bool:
+        """netCDF stores a dimension without coordinates as a dataset too."""
+        name = self.attrs.get("NAME")
+        return isinstance(name, bytes) and name.startswith(_BARE_DIMENSION)
+
+    @cached_property
+    def is_text(self) -> bool:
+        import h5py
+
+        return h5py.check_string_dtype(self.node.dtype) is not None
+
+    @cached_property
+    def is_netcdf(self) -> bool:  # type: ignore[override]
+        # An old netCDF-4 file has no mark of its own, but gives HDF5 the default fill value.
+        default = DEFAULT_FILL.get(self.dtype.str[1:])
+        return self._file.is_netcdf or (default is not None and self.node.fillvalue == default)
+
+    @cached_property
+    def can_grow(self) -> bool:
+        return None in self.node.maxshape and self.is_netcdf and bool(self.stored_dims)
+
+    @property
+    def grain(self) -> Shape | None:
+        return self.node.chunks
+
+    @cached_property
+    def stored(self) -> Any:
+        with as_fault_of(self.title):
+            require_plausible(self._file.request, self.node)
+            if self.node.chunks:
+                _load_filters(self.node)
+            if not self.can_grow or self.is_text:
+                return self.node
+            shape = tuple(self._file.record_counts[self.group, d] for d in self.stored_dims or ())
+            return self.node if shape == self.node.shape else _Padded(self.node, shape)
+
+    @cached_property
+    def stored_dims(self) -> tuple[str, ...] | None:
+        """Each axis is named after its dimension scale, or else by its label."""
+        import h5py
+
+        rank = len(self.node.shape)
+        if rank == 1 and "CLASS" in self.attrs and "DIMENSION_LIST" not in self.attrs:
+            return (self.leaf,) if self.attribute("CLASS") == "DIMENSION_SCALE" else None
+        if "CLASS" in self.attrs and "_Netcdf4Coordinates" in self.attrs and rank == 2:
+            return (self.leaf, "dim_1")  # An array of characters that names its own dimension.
+        scales = self.attrs.get("DIMENSION_LIST", [()] * rank)
+        labels = self.attrs.get("DIMENSION_LABELS", [""] * rank)
+        names = []
+        with as_fault_of(self.title):
+            for attached, label in zip(scales, labels, strict=True):
+                scale = h5py.h5r.dereference(attached[0], self.node.id) if len(attached) else None
+                names.append(self._file.scale_names.get(scale) or as_text(label))
+        if not any(names):
+            return None
+        return tuple(name or f"dim_{axis}" for axis, name in enumerate(names))
+
+
+def _load_filters(dataset: Any) -> None:
+    """netCDF can compress with Zstandard, Blosc or bzip2, for which h5py needs plug-ins."""
     import h5py
 
-    file = open_file(request)
-    nodes: dict[str, Any] = {}
-    file.visititems(lambda name, node: nodes.update({name: node}))
-    # Visiting skips soft and external links, and second names of one dataset.
-    for name in (*file, (request.variable or "").strip("/")):
-        if name and name not in nodes and (node := file.get(name)) is not None:
-            nodes[name] = node
-    groups = {
-        name: node
-        for name, node in {"/": file, **nodes}.items()
-        if isinstance(node, h5py.Group) and _is_sparse(node)
-    }
-    marks = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
-    netcdf = any(_is_bare(n) or any(m in n.attrs for m in marks) for n in (file, *nodes.values()))
-    variables = {
-        name.replace(_RENAMED, ""): _variable(node, netcdf)
-        for name, node in nodes.items()
-        if isinstance(node, h5py.Dataset) and node.shape is not None and not _is_bare(node)
-    }
-    catalogue = kinds(variables)
-    for name in catalogue:
-        if (name.rpartition("/")[0] or "/") in groups:
-            catalogue[name] = "other"
-    octave = {name for name, node in nodes.items() if "OCTAVE_NEW_FORMAT" in node.attrs}
-    if f"{(request.variable or '').strip('/')}/value" in variables and octave:
-        return _from_octave(request, file[f"{request.variable}/value"], True)
-    name = request.choose(catalogue | dict.fromkeys(groups, "numbers"))
-    if name.rpartition("/")[0] in octave and name.endswith("/value"):
-        return _from_octave(request, file[name], False)
-    if name in groups:
-        return _sparse(request, groups[name])
-    if variables[name].is_text and not request.labels:
-        raise not_real("text")
-    require_plausible(request, stored := variables[name].stored)
-    with request.path.open("rb") as raw:
-        by_columns = (
-            b"Julia" in raw.read(min(40, file.userblock_size)) or "MATLAB_class" in stored.attrs
-        )
-    if by_columns and stored.ndim > 1 and stored.size > 1 and stored.shape == stored.shape[::-1]:
-        raise Unusable(
-            "was saved by Julia or MATLAB, which store arrays transposed, and is square, so its "
-            "sides cannot be told apart; save it as .mat, .npy or netCDF"
-        )
-    return labelled_source(request, name, _with_all_records(variables))
+    settings = dataset.id.get_create_plist()
+    codes = [settings.get_filter(number)[0] for number in range(settings.get_nfilters())]
+    if any(code >= h5py.h5z.FILTER_RESERVED and code != h5py.h5z.FILTER_LZF for code in codes):
+        with suppress(ImportError):
+            import hdf5plugin  # noqa: F401
+
+
+class _Padded:
+    """A dataset continued to a larger shape with its fill value."""
+
+    def __init__(self, dataset: Any, shape: Shape) -> None:
+        self._dataset = dataset
+        self.shape = shape
+        self.dtype = dataset.dtype
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        box = tuple(slice(*cut.indices(n)) for cut, n in zip(box, self.shape, strict=True))
+        values = np.full(extent(box), self._dataset.fillvalue, self.dtype)
+        written = self._dataset[box]
+        values[whole(written.shape)] = written
+        return values
 
 
 def _from_octave(request: Request, dataset: Any, by_own_name: bool) -> Source:
@@ -101,81 +281,20 @@ def _from_octave(request: Request, dataset: Any, by_own_name: bool) -> Source:
     return DenseSource(request, dataset, transposed=True, grain=dataset.chunks)
 
 
-class _Padded:
-    """A dataset continued to a larger shape with its fill value."""
-
-    def __init__(self, dataset: Any, shape: Shape) -> None:
-        self._dataset, self.shape, self.dtype = dataset, shape, dataset.dtype
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        values = np.full(extent(box), self._dataset.fillvalue, self.dtype)
-        written = self._dataset[box]
-        values[whole(written.shape)] = written
-        return values
-
-
-def _with_all_records(variables: dict[str, Variable]) -> dict[str, Variable]:
-    """In netCDF-4 an unlimited dimension is as long as the longest variable along it."""
-    lengths: dict[tuple[str, str], int] = {}
-    growing = {
-        name: [(name.rpartition("/")[0], dim) for dim in variable.dims]
-        for name, variable in variables.items()
-        if variable.netcdf and variable.dims and None in variable.stored.maxshape
-    }
-    for name, axes in growing.items():
-        for axis, size in zip(axes, variables[name].stored.shape, strict=True):
-            lengths[axis] = max(size, lengths.get(axis, 0))
-    result = dict(variables)
-    for name, axes in growing.items():
-        variable, shape = variables[name], tuple(lengths[axis] for axis in axes)
-        if shape != variable.stored.shape and not variable.is_text:
-            result[name] = replace(variable, stored=_Padded(variable.stored, shape))
-    return result
-
-
-def _is_bare(dataset: Any) -> bool:
-    name = dataset.attrs.get("NAME")
-    return isinstance(name, bytes) and name.startswith(_BARE_DIMENSION)
-
-
-def _variable(dataset: Any, netcdf: bool) -> Variable:
-    import h5py
-
-    is_text = h5py.check_string_dtype(dataset.dtype) is not None
-    # An old netCDF-4 file has no mark of its own, but gives HDF5 the default fill value.
-    default = DEFAULT_FILL.get(dataset.dtype.str[1:])
-    netcdf = netcdf or (default is not None and dataset.fillvalue == default)
-    return Variable(dataset, dataset.attrs, _dims(dataset), is_text, netcdf, dataset.chunks)
-
-
-def _dims(dataset: Any) -> tuple[str, ...] | None:
-    """Each axis is named after its dimension scale, or else by its label."""
-    if dataset.ndim == 1 and dataset.is_scale:
-        return (dataset.name.rpartition("/")[2],)
-    if "DIMENSION_LIST" not in dataset.attrs and "DIMENSION_LABELS" not in dataset.attrs:
-        return None
-    scales = dataset.attrs.get("DIMENSION_LIST", [()] * dataset.ndim)
-    labels = dataset.attrs.get("DIMENSION_LABELS", [""] * dataset.ndim)
-    names = [
-        dataset.file[attached[0]].name.rpartition("/")[2] if len(attached) else as_text(label)
-        for attached, label in zip(scales, labels, strict=True)
-    ]
-    return tuple(name or f"dim_{i}" for i, name in enumerate(names)) if any(names) else None
-
-
 def _lookup(group: Any, keys: tuple[str, ...]) -> np.ndarray | None:
     """A small item that a group keeps as an attribute or as a dataset."""
     for key in keys:
         if key in group.attrs:
             return np.ravel(group.attrs[key])
-        if key in group and getattr(group[key], "size", 99) <= 32:
+        if key in group and hasattr(group[key], "size") and group[key].size <= 32:
             return np.ravel(group[key][()])
     return None
 
 
 def _is_sparse(group: Any) -> bool:
-    indexed = ("indices" in group and "indptr" in group) or ("row" in group and "col" in group)
-    return indexed and "data" in group
+    is_compressed = "indices" in group and "indptr" in group
+    has_coordinates = "row" in group and "col" in group
+    return (is_compressed or has_coordinates) and "data" in group
 
 
 def _sparse(request: Request, group: Any) -> Source:

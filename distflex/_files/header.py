@@ -54,6 +54,8 @@ def find_layout(sheet: Sheet) -> Layout:
     if header and start < len(rows) and _is_units(rows[start], numeric):
         start += 1
     units = rows[start - 1].cells if header and rows[start - 1].line > header.line else []
+    if header and not units:
+        units = _units_above([row for row in rows[:start] if row.line < header.line], length)
     data = rows[start:]
     if not data:
         raise Unusable("has a header but no rows of data; copy or write the file again")
@@ -97,6 +99,14 @@ def find_layout(sheet: Sheet) -> Layout:
     line, data = (header or data[0]).line, _columns(data, first, width)
     form = (sheet.delimiter, first, length)
     return Layout(names[first:], data, bool(header), line, units[first:], numeric, *form)
+
+
+def _units_above(titles: list[Row], length: int) -> list[str]:
+    """GCWerks gives each column's units in a line "Unit: -- ppt --" above the header."""
+    for row in titles:
+        if len(row.cells) == length and re.fullmatch(r"(?i)units?:", row.cells[0]):
+            return ["", *row.cells[1:]]
+    return []
 
 
 def _columns(rows: list[Row], start: int, stop: int) -> list[Row]:
@@ -175,6 +185,11 @@ def _counts_rows(rows: list[Row]) -> bool:
     return all(row.cells[0].isdigit() for row in rows)
 
 
+def _are_row_names(cells: list[str]) -> bool:
+    """R's write.table begins each row with a name, which by default is the row's number."""
+    return cells == [str(number + 1) for number in range(len(cells))]
+
+
 def _is_index_header(rows: list[Row]) -> bool:
     """Whether the first row is the ",0,1,2" that pandas writes above unnamed columns."""
     cells = rows[0].cells
@@ -193,7 +208,8 @@ def _header_above(sheet: Sheet, start: int, width: int, length: int) -> tuple[Ro
     if start == 0:
         return None, 0
     last = rows[start - 1]
-    if start > 1 and _fits(rows[start - 2], width, length):
+    is_units_above = start > 1 and rows[start - 2].cells[0].lower() in ("unit:", "units:")
+    if start > 1 and _fits(rows[start - 2], width, length) and not is_units_above:
         before = rows[start - 2]
         if last.used and all(_UNIT.fullmatch(cell) or is_missing(cell) for cell in last.cells):
             return before, start
@@ -205,11 +221,12 @@ def _header_above(sheet: Sheet, start: int, width: int, length: int) -> tuple[Ro
     if _fits(last, width, length):
         return last, start
     if sheet.delimiter == SPACES:
-        numbers = [row.cells[0] for row in rows[start:]]
-        if last.used == width - 1 and numbers == [str(i + 1) for i in range(len(numbers))]:
+        if last.used == width - 1 and _are_row_names([row.cells[0] for row in rows[start:]]):
             return Row(last.line, ["", *last.cells]), start  # R leaves its row numbers unnamed
         if not any(column_key(cell) in ("lat", "lon") for cell in last.cells):
             return None, start
+    elif last.used == width - 1 and _are_row_names([row.cells[0] for row in rows[start:]]):
+        return Row(last.line, ["", *last.cells]), start
     elif last.used < 2:
         return None, start
     raise Unusable(

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .boxes import Box, extent
-from .conventions import Variable
 from .faults import Damaged, Unusable, file_size, require_bytes
 from .names import Request
 from .rasters import locate, packing
 from .source import DenseSource, Source
 from .streams import MAX_RATIO, RawArray, Window
+from .variables import StoredVariable
 
 _PNG_GREY, _PNG_PALETTE = 0, 3
 
@@ -65,7 +65,9 @@ class _Png:
 
 def open_png(request: Request) -> Source:
     request.expect_unnamed("PNG")
-    return DenseSource(request, _Png(request))
+    source = DenseSource(request, _Png(request))
+    source.is_one_stream = True
+    return source
 
 
 @contextmanager
@@ -161,6 +163,6 @@ def open_tiff(request: Request) -> Source:
         shape = (planes, *stored.plane) if planes > 1 else stored.plane
         dtype = np.dtype(stored.dtype).newbyteorder(">" if tiff.byteorder == ">" else "<")
         stored = RawArray(data, series.dataoffset, dtype, shape)
-    source = Variable(stored, packing(first.tags)).source(request)
+    source = StoredVariable(request.path, "", stored, packing(first.tags)).source(request)
     locate(source, first.tags)
     return source

@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 from .._errors import InputError
@@ -20,7 +21,13 @@ LABEL_NAMES = {
 KNOWN_NAMES = LABEL_NAMES | {"lat", "lon", "area", "time", "date", "value", "values", "sigma"}
 """Column names that mark a row as the header."""
 
-_UNITS = re.compile(r"\s*(?:[(（](.*)[)）]|\[(.*)\])$")
+_BRACKETED = re.compile(r"\s*(?:[(（](.*)[)）]|\[(.*)\]|\{(.*)\})$")
+# Without brackets, only these are surely units and not part of a name, as in CH4_ppb or area_km2.
+_BARE_UNITS = re.compile(
+    r"(?:[ _]in[ _]|\s*[_ /,.-]\s*)(pp[mbt]v?|[nuµμp]?mol[/_ .]?(?:per_)?mol(?:-1)?)$"
+    r"|(?<=area)[_ .](k?m\^?2|ha)$",
+    re.IGNORECASE,
+)
 _ALIASES = {"latitude": "lat", "longitude": "lon", "long": "lon", "lng": "lon"}
 
 
@@ -62,17 +69,32 @@ def natural_key(path: str) -> list[int | str]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
 
 
+@lru_cache(maxsize=4096)
 def column_key(name: str) -> str:
     """A column's name without case, units or spelling: "Latitude (deg)" gives "lat"."""
     name = " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
-    name = _UNITS.sub("", name) or name
+    name = _BRACKETED.sub("", name) or name
+    name = _BARE_UNITS.sub("", name) or name
     return _ALIASES.get(name, name)
 
 
 def column_units(name: str) -> str | None:
-    """The units in a name such as "ch4 (ppb)"."""
-    match = _UNITS.search(name.strip())
-    return (match[1] or match[2]) if match else None
+    """The units in a name such as "ch4 (ppb)" or "CH4_ppb"."""
+    name = name.strip()
+    bracketed = _BRACKETED.search(name)
+    bare = _BARE_UNITS.search(_BRACKETED.sub("", name))
+    if bare:
+        units = (bare[1] or bare[2]).lower()
+        return re.sub(r"mol[/_ .]?(per_)?mol(-1)?", "mol/mol", units)
+    return bracketed and (bracketed[1] or bracketed[2] or bracketed[3])
+
+
+def words_in(name: str) -> list[str]:
+    """The words of a name in lower case, without its units: "QcFlag_2" gives qc, flag and 2."""
+    name = unicodedata.normalize("NFKC", name).strip()
+    name = _BARE_UNITS.sub("", _BRACKETED.sub("", name) or name) or name
+    name = re.sub(r"(?<=[a-z0-9])(?=[A-Z][a-z])|(?<=[a-z]{2})(?=[A-Z]{2})", " ", name)
+    return re.findall(r"[^\W_]+", name.casefold())
 
 
 def listing(names: Sequence[str]) -> str:
@@ -91,16 +113,18 @@ def not_found(path: Path, noun: str, wanted: str, names: Sequence[str]) -> Input
 
 @dataclass
 class Request:
-    """What to open. With `labels`, text is accepted. `sizes` are the numbers of rows or values that
-    would suit, which settle whether a line is a header. `files` collects the handles, which the
-    resulting source then owns."""
+    """What to open."""
 
     path: Path
     variable: str | None
-    labels: bool = False
+    labels: bool = False  # whether text is accepted
+    # The numbers of rows or values that would suit, which settle whether a line is a header.
     sizes: tuple[int, ...] = ()
-    others: list[str] = field(default_factory=list)  # all the arrays that the file names
-    files: ExitStack = field(default_factory=ExitStack)
+    is_matrix: bool = False  # whether a table of named columns stands for all of them
+    files: ExitStack = field(default_factory=ExitStack)  # the handles, which are closed together
+    # `choose` fills these in: all the arrays that the file names, and the one that is meant.
+    others: list[str] = field(default_factory=list)
+    chosen: str = ""
 
     @property
     def name(self) -> str:
@@ -108,7 +132,12 @@ class Request:
 
     def choose(self, kinds: dict[str, str]) -> str:
         """Pick a variable. Each one's kind is "numbers", "text" or "other" (coordinates too)."""
-        names = self.others = list(kinds)
+        self.others = list(kinds)
+        self.chosen = self._choose(kinds)
+        return self.chosen
+
+    def _choose(self, kinds: dict[str, str]) -> str:
+        names = list(kinds)
         if not names:
             raise InputError(f"{self.path} holds no arrays; write the file again")
         if self.variable is not None:

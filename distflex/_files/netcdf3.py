@@ -3,29 +3,44 @@
 import math
 from typing import BinaryIO
 
-from .conventions import Variable, kinds, labelled_source
+from .dataset import Dataset, kinds_of
 from .faults import Damaged, file_size, require_bytes
 from .names import Request
 from .source import Source
+from .variables import StoredVariable, Variable
 
+# The bytes in one value, by netCDF's code for its type.
 _ITEM_SIZE = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
-def open_netcdf3(request: Request) -> Source:
-    import netCDF4
+class ClassicFile(Dataset):
+    def __init__(self, request: Request) -> None:
+        import netCDF4  # It is slow to import, and most jobs do not need it.
 
-    # The library reads zeros past the end of a file, and does not tell where that should be.
-    size = file_size(request.path)
-    with request.path.open("rb") as file:
-        require_bytes(_Header(file, size).end_of_data(), size)
-    dataset = request.files.enter_context(netCDF4.Dataset(request.path.absolute()))
-    dataset.set_auto_maskandscale(False)
-    dataset.set_auto_chartostring(False)
-    variables = {
-        name: Variable(stored, stored.__dict__, stored.dimensions, stored.dtype.kind == "S", True)
-        for name, stored in dataset.variables.items()
-    }
-    return labelled_source(request, request.choose(kinds(variables)), variables)
+        super().__init__(request)
+        # The library reads zeros past the end of a file, and does not tell where that should be.
+        size = file_size(self.path)
+        with self.path.open("rb") as raw:
+            require_bytes(_Header(raw, size).end_of_data(), size)
+        file = request.files.enter_context(netCDF4.Dataset(self.path.absolute()))
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        self.attrs = file.__dict__
+        self._arrays = {
+            name: _ClassicVariable(self.path, name, stored, stored.__dict__, stored.dimensions)
+            for name, stored in file.variables.items()
+        }
+
+    def _list_variables(self) -> list[StoredVariable]:
+        return list(self._arrays.values())
+
+    def open_source(self, request: Request) -> tuple[Source, Variable]:
+        variable = self._arrays[request.choose(kinds_of(self._list_variables()))]
+        return variable.source(request), variable
+
+
+class _ClassicVariable(StoredVariable):
+    is_netcdf = True
 
 
 class _Header:

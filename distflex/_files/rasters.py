@@ -1,13 +1,12 @@
 """Where the pixels of a GeoTIFF or an Esri ASCII grid lie, and what their values stand for."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .names import Request
-from .source import DenseSource, Source
+from .source import Coordinate, DenseSource, Source
 
 _SCALE, _TIEPOINT, _TRANSFORMATION = 33550, 33922, 34264
 _KEYS, _METADATA, _NODATA = 34735, 42112, 42113
@@ -54,14 +53,20 @@ def esri_grid(request: Request, text: str) -> Source:
 
 
 def _place(source: Source, affine: np.ndarray, centre: float, model: int | None) -> None:
-    last, (rows, columns) = len(source.shape) - 1, np.ogrid[: source.shape[-2], : source.shape[-1]]
-    names = ("lon", "lat") if model == _GEOGRAPHIC else ("x", "y")
-    source.dims = ("page",) * (last - 1) + names[::-1]
-    for name, (across, down, origin) in zip(names, affine, strict=True):
-        values = origin + (across * (columns + centre) if across else 0 * columns[:, :1])
-        values = values + (down * (rows + centre) if down else 0)
-        axes = (last - 1, last) if across and down else (last,) if across else (last - 1,)
-        values = values.reshape([source.shape[axis] for axis in axes])
-        source.add_coordinate(name, axes, DenseSource(Request(Path(source.name), None), values))
-        if model == _PROJECTED:
-            source.coord_sources[name].attrs = {"standard_name": f"projection_{name}_coordinate"}
+    """`affine` takes (column, row, 1) to (x, y). A pixel's centre is `centre` past its index."""
+    rows, columns = np.ogrid[: source.shape[-2], : source.shape[-1]]
+    x_name, y_name = ("lon", "lat") if model == _GEOGRAPHIC else ("x", "y")
+    source.dims = ("page",) * (len(source.shape) - 2) + (y_name, x_name)
+    for name, (across, down, origin) in zip((x_name, y_name), affine, strict=True):
+        along_row = origin + across * (columns + centre)
+        if across and down:
+            dims: tuple[str, ...] = (y_name, x_name)
+            values = along_row + down * (rows + centre)
+        elif across:
+            dims = (x_name,)
+            values = along_row.ravel()
+        else:
+            dims = (y_name,)
+            values = (origin + down * (rows + centre)).ravel()
+        attrs = {"standard_name": f"projection_{name}_coordinate"} if model == _PROJECTED else {}
+        source.coordinates[name] = Coordinate(dims, values, attrs)

@@ -1,19 +1,29 @@
-"""The view of an array in a file that every format offers, and its dense kind."""
+"""The bare values of an array, which every format offers in the same way."""
 
 import math
 import os
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from .boxes import CHUNK, Box, Shape, extent, portion, tiles, whole
-from .faults import Damaged, Unusable, not_real, reading
+from .faults import Damaged, Unusable, as_fault_of, not_real
 from .names import Request
 
 Entries = tuple[tuple[np.ndarray, ...], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """Positions or dates that come with an array, in a format that has no variables for them."""
+
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attrs: dict[str, str]
 
 
 class Source(ABC):
@@ -23,10 +33,7 @@ class Source(ABC):
     grain_size: float = math.inf  # the entries that must be unpacked to read any one
     is_one_stream = False  # whether a part can be reached only through all that comes before it
     labels: list[str] | None = None  # for an array of text, whose values are places in this list
-    table: Any = None  # the `Table` that it is a column of
-    column = 0
     header_guess: bool | None = None  # whether a first row that may be either was taken as header
-    edges: "Source | None" = None  # the CF bounds of a coordinate
 
     def __init__(self, request: Request, shape: Sequence[int]) -> None:
         self.name = request.name
@@ -36,10 +43,8 @@ class Source(ABC):
             raise Damaged(f"it declares the shape {self.shape}")
         self.dims: tuple[str, ...] | None = None
         self.units: str | None = None
-        self.attrs: dict[str, Any] = {}  # text as str, and numbers as vectors
-        self.coord_sources: dict[str, Source] = {}
-        self.coord_axes: dict[str, tuple[int, ...]] = {}
-        self.others = request.others
+        self.attrs: dict[str, str] = {}  # of an array in memory
+        self.coordinates: dict[str, Coordinate] = {}
         self._files = request.files
         self._closed = False
 
@@ -54,18 +59,6 @@ class Source(ABC):
         self._closed = True
         self._files.close()
 
-    def add_coordinate(self, name: str, axes: tuple[int, ...], values: "Source") -> None:
-        self.coord_sources[name], self.coord_axes[name] = values, axes
-
-    @property
-    def coord_attrs(self) -> dict[str, dict[str, Any]]:
-        return {name: source.attrs for name, source in self.coord_sources.items()}
-
-    def bounds(self, axis: int) -> np.ndarray | None:
-        """The CF bounds of an axis' own coordinate, as stored, with the shape (n, 2)."""
-        own = self.coord_sources.get(self.dims[axis]) if self.dims else None
-        return own.edges.read() if own and own.edges else None
-
     def read(self, index: Box | None = None) -> np.ndarray:
         """A hyperslab as C-contiguous float64, with NaN for missing values."""
         self._require_open()
@@ -75,7 +68,7 @@ class Source(ABC):
             if any(axis.step != 1 for axis in ranges):
                 raise ValueError("slices must have unit steps")
             box = tuple(slice(axis.start, axis.start + len(axis)) for axis in ranges)
-        with reading(self.name):
+        with as_fault_of(self.name):
             size = 8 * math.prod(extent(box))
             if size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
                 raise Unusable(
@@ -92,10 +85,10 @@ class Source(ABC):
         self._require_open()
         if not 0 <= part < parts:
             raise ValueError(f"there is no part {part} of {parts}")
-        with reading(self.name):
+        with as_fault_of(self.name):
             chunks = self._entries(part, parts)
         while True:
-            with reading(self.name):  # left before each yield, to spare the caller's warnings
+            with as_fault_of(self.name):  # left before each yield, to spare the caller's warnings
                 chunk = next(chunks, None)
             if chunk is None:
                 return

@@ -8,12 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
+from .._notes import WarningNote
 from .bulk import excerpt, parse
 from .dialect import Row, Sheet, split_text
-from .faults import Unusable, reading
+from .faults import Unusable, as_fault_of
 from .header import Layout, find_layout
 from .names import column_key, column_units, listing, not_found
-from .numerals import decimal_marks, grouping_mark, is_missing, is_number, to_float, undecided_mark
+from .numerals import (
+    decimal_marks,
+    grouping_mark,
+    is_missing,
+    is_number,
+    is_word,
+    to_float,
+    undecided_mark,
+)
 from .text import read_text
 from .workbook import is_workbook, sheet_text
 
@@ -25,7 +34,7 @@ class Table:
     def __init__(self, path: Path, name: str | None = None, lazy: bool = False) -> None:
         self.path, self._declared = path, None
         self._cells: dict[int, list[str]] = {}
-        with reading(path):
+        with as_fault_of(path):
             if is_workbook(path):
                 (self._text, self.wanted), self._declared = sheet_text(path, name), "\t"
             else:
@@ -35,26 +44,26 @@ class Table:
 
     @cached_property
     def whole_sheet(self) -> Sheet:
-        with reading(self.path):
+        with as_fault_of(self.path):
             return split_text(self._text, self._declared)
 
     @cached_property
     def sheet(self) -> Sheet:
         """The rows before any is taken as a header. Of a long table, only those at its ends."""
-        with reading(self.path), suppress(Unusable):
+        with as_fault_of(self.path), suppress(Unusable):
             if (text := excerpt(self._text)) is not self._text:
                 return split_text(text, self._declared)
         return self.whole_sheet
 
     @cached_property
     def _whole(self) -> Layout:
-        with reading(self.path):
+        with as_fault_of(self.path):
             return find_layout(self.whole_sheet)
 
     @cached_property
     def _parsed(self) -> tuple[Layout, list[np.ndarray] | None]:
         """The layout, and the columns if pandas parsed them. Then the layout lacks most rows."""
-        with reading(self.path), suppress(Unusable):
+        with as_fault_of(self.path), suppress(Unusable):
             if self.sheet is not vars(self).get("whole_sheet"):
                 layout = find_layout(self.sheet)
                 marks = decimal_marks(cell for row in layout.rows[:200] for cell in row.cells)
@@ -97,8 +106,10 @@ class Table:
         if not total.isdigit() or int(total) <= self._text.count("\n") + 1:
             return []
         return [
-            f"{self.path} has fewer than the {total} lines that it declares. Unless it was "
-            "shortened on purpose, copy it again."
+            WarningNote(
+                f"{self.path} has fewer than the {total} lines that it declares. Unless it was "
+                "shortened on purpose, copy it again."
+            )
         ]
 
     def stated(self, key: str) -> str | None:
@@ -141,7 +152,7 @@ class Table:
         column, (layout, parsed) = self.column(name), self._parsed
         if column not in self._cells:
             if parsed and column in layout.numeric:
-                with reading(self.path):
+                with as_fault_of(self.path):
                     parsed = parse(self._text, layout, [], ".")
             cells = parsed[column] if parsed else (row.cells[column] for row in self._whole.rows)
             self._cells[column] = list(map(str.strip, cells))
@@ -158,6 +169,16 @@ class Table:
             return not np.isnan(parsed[column]).all()
         return any(is_number(row.cells[column]) for row in self.sample)
 
+    def is_numeric(self, column: int) -> bool:
+        """Whether every cell of a column is a number or is missing."""
+        parsed = self._parsed[1]
+        if parsed and parsed[column].dtype.kind in "iuf":
+            return True
+        first = self.first(column)
+        if first and not is_number(first):
+            return False
+        return not any(map(is_word, set(self.labels(column))))
+
     def _matches(self, name: str) -> list[int]:
         exact = [i for i, other in enumerate(self.names) if other == name.strip()]
         key = column_key(name)
@@ -168,17 +189,21 @@ class Table:
         if isinstance(name, int):
             return name
         matches = self._matches(name)
+        numbered = re.fullmatch(r"column ?([1-9][0-9]*)", name.strip(), re.IGNORECASE)
+        if numbered and not matches and int(numbered[1]) <= self.width:
+            return int(numbered[1]) - 1
         if len(matches) == 1:
             return matches[0]
         if matches:
             raise InputError(
                 f"{self.path} has {len(matches)} columns that could be {name!r} "
-                f"({listing([self.names[i] for i in matches])}); rename all but one"
+                f"({listing([self.names[i] for i in matches])}); name one by its number, as in "
+                f'"{self.path.name}:column {matches[0] + 1}"'
             )
         if not self.names:
             raise InputError(
                 f"{self.path} has no header, so no column {name!r}; "
-                "add a first line with one name per column"
+                'add a first line with one name per column, or call it "column 1" or the like'
             )
         raise not_found(self.path, "column", name, self.names)
 
@@ -189,7 +214,7 @@ class Table:
         if not self.names:
             raise InputError(
                 f"{self.path} has {self.width} columns and no header; "
-                "add a first line with one name per column"
+                f'add a first line with one name per column, or write "{self.path.name}:column 1"'
             )
         names = [self.names[i] for i in columns] or self.names
         raise InputError(

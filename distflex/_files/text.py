@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .faults import Unusable, file_size, reading
+from .faults import Unusable, as_fault_of, file_size
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),  # begins like UTF-16's mark, so it comes first
@@ -34,7 +34,7 @@ def open_unpacked(path: Path) -> Any:
 
 def read_text(path: Path) -> str:
     """The text of a file, with "\\n" for every line end."""
-    with reading(path):
+    with as_fault_of(path):
         with open_unpacked(path) as file:
             text = decode(file.read())
         if not text or text.isspace():

@@ -1,1 +1,1 @@
-"""The one place that matches positions, dates and units."""
+"""Cells, periods, regridding, units and gases. Nothing here knows a job's keys."""

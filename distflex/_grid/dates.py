@@ -6,36 +6,20 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._files import Source
-from .._job.job import Job
-from .calendars import decode_dates as decode_dates
-from .calendars import is_dated
-from .stamps import table_dates as table_dates
+from .._files import LabelledArray
 
 _EPOCH = datetime(1970, 1, 1)
-# Steps count as equal within this fraction, so that months do.
-_EVEN = 0.1
+EVEN_STEPS = 0.1
+"""Steps count as equal within this fraction, so that months do."""
+
+# A step may be stamped at its start or at its middle, so its stamps may differ by this fraction.
+_STAMP_LEEWAY = 0.6
 
 
-def dates_along(source: Source, axis: int) -> np.ndarray | None:
+def complete_dates(array: LabelledArray, axis: int) -> np.ndarray | None:
     """An axis' dates, if it has them and none is missing."""
-    dates = given_dates(source, axis)
+    dates = array.dates(axis)
     return dates if dates is not None and np.isfinite(dates).all() else None
-
-
-def given_dates(source: Source, axis: int) -> np.ndarray | None:
-    """From the axis' CF time coordinate or a table's columns, with NaN for a missing date."""
-    if source.table is not None:
-        return table_dates(source.table)
-    dim = source.dims[axis] if source.dims else ""
-    names = [name for name, axes in source.coord_axes.items() if axes == (axis,)]
-    for name in sorted(names, key=lambda name: (name != dim, name.lower() != "time")):
-        time = source.coord_sources[name]
-        if is_dated(units := str(time.attrs.get("units", ""))):
-            calendar = time.attrs.get("calendar", "")
-            calendar = calendar if isinstance(calendar, str) else ""
-            return decode_dates(time.read(), units, calendar, source.name)
-    return None
 
 
 def shown(hours: float) -> str:
@@ -51,44 +35,25 @@ def spacing(dates: np.ndarray | None) -> float | None:
         return None
     gaps = np.diff(dates)
     mean = float(gaps.mean())
-    if not np.all(np.abs(gaps - mean) < _EVEN * abs(mean)):
+    if not np.all(np.abs(gaps - mean) < EVEN_STEPS * abs(mean)):
         return None
     # Stored dates are rounded, and `same_hour` needs steps that add up to a day exactly.
     parts = 60 if abs(mean) > 0.5 else 3600
     return round(parts * abs(mean)) / parts or None
 
 
-def step_dates(job: Job, steps: int, own: np.ndarray | None) -> np.ndarray | None:
-    """The model's own dates, which the job must not contradict, or else the job's."""
-    hours, start = job["grid.step_hours"], job["grid.start"]
-    first = start and (datetime.fromisoformat(start) - _EPOCH) / timedelta(hours=1)
-    if own is None:
-        return first + hours * np.arange(steps) if hours and start else None
-    if hours and np.any(np.abs(np.abs(np.diff(own)) - hours) > _EVEN * hours):
-        apart = f"{step:g} hours apart" if (step := spacing(own)) else "unevenly spaced"
-        raise job.error(
-            f"grid.step_hours is {hours:g}, but the model's dates are {apart}. "
-            "Remove the key, or correct the dates."
-        )
-    if start and abs(own.min() - first) > typical_gap(own):
-        raise job.error(
-            f"grid.start is {start}, but the model's dates begin at {shown(own.min())}. "
-            "Remove the key, or correct the dates."
-        )
-    return own
-
-
 def step_order(theirs: np.ndarray, ours: np.ndarray | None, name: str) -> np.ndarray:
-    """For each step, its place among an array's dates. Undated steps run forwards. A step may be
-    stamped at its start or at its middle."""
+    """For each of the model's steps, its place among an array's dates. Steps that the model does
+    not date run forwards."""
     if np.isnan(theirs).any():
         raise InputError(f"{name} has a time step without a date. Fill it in.")
     order = np.argsort(theirs, kind="stable")
     if ours is None:
         return order
     order = order[np.argsort(np.argsort(ours, kind="stable"))]
-    for step in np.flatnonzero(np.abs(theirs[order] - ours) > 0.6 * typical_gap(ours))[:1]:
-        raise disagreement(name, "step", step, theirs[order], ours)
+    is_off = np.abs(theirs[order] - ours) > _STAMP_LEEWAY * typical_gap(ours)
+    if is_off.any():
+        raise disagreement(name, "step", np.argmax(is_off), theirs[order], ours)
     return order
 
 

@@ -84,6 +84,13 @@ class Gas:
             raise _misfit(name, units, "a mole fraction", '"ppb", "ppm" or "mol/mol"')
         return found
 
+    def refuse_mass_fraction(self, units: str, name: str, model_units: str) -> None:
+        """Observations may be fractions by mass only if the model gives such fractions too."""
+        if not _BY_MASS.search(_split(model_units)[0]):
+            _by_moles(units, name)
+        elif not _BY_MASS.search(_split(units)[0]):
+            _by_moles(model_units, "The model")
+
     def flux(self, units: str, name: str) -> float:
         """The mol m⁻² s⁻¹ in one of these units."""
         plain = _split(units)[0]
@@ -208,7 +215,7 @@ def _by_moles(units: str, name: str) -> str:
     if _BY_MASS.search(plain):
         raise InputError(
             f'{name} is in "{units}", a fraction by mass. Convert it to a mole fraction, by '
-            "multiplying by 28.97 over the gas's molar mass."
+            "a `scale` of 28.97 over the gas's molar mass."
         )
     return plain
 

@@ -46,8 +46,11 @@ class Grid:
     cells: Cells | None = None
     is_image: bool = False
     dates: np.ndarray | None = None  # of the time steps, in hours since 1970
-    lattice: Lattice | None = None  # for a grid that was made from [sites]
+    lattice: Lattice | None = None  # if the cells are known to fill one, in its order
     edges: np.ndarray | None = None  # of the time steps, where the dates alone do not give them
+    # Whether the user's model fixes the cells and steps, so that other arrays should match them.
+    # If not, the grid was laid out for the run, and other arrays are brought to it.
+    is_models_own: bool = True
 
     @property
     def axis(self) -> int:

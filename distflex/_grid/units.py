@@ -2,12 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-from .._notes import WarningNote
+from .._files import LabelledArray
 
 
 def _word(pattern: str) -> str:
@@ -79,29 +77,25 @@ def respelled(units: str) -> str:
     return re.sub(r" +(?=[ /)]|$)", "", text)
 
 
-def unit_warnings(units: str | None, attrs: Mapping[str, Any], path: str) -> list[str]:
-    """Warnings on a flux whose units or sign can be read in two ways. `attrs` are the attributes
-    of its variable."""
-    warnings: list[str] = []
-    table = f'[files."{Path(path).name}"]'
+def warn_of_meaning(array: LabelledArray) -> None:
+    """Warn of a flux whose units or sign can be read in two ways."""
+    file = array.file
+    units = array.units or ""
     for pattern, taken, other, spelling in _AMBIGUOUS:
-        word = re.search(pattern, units or "")
-        if units and word and not _QUALIFIED_TON.search(units):
-            text = (
-                f'{path} is in "{units}", where "{word[0]}" was taken for {taken}, but may mean '
-                f'{other} ("{spelling}"). Say which: '
-                f'{table} units = "{re.sub(pattern, "tonne", units)}"'
+        word = re.search(pattern, units)
+        if word and not _QUALIFIED_TON.search(units):
+            file.warn(
+                f'{file.path} is in "{units}", where "{word[0]}" was taken for {taken}, but may '
+                f'mean {other} ("{spelling}"). Say which:',
+                units=re.sub(pattern, "tonne", units),
             )
-            warnings.append(WarningNote(text))
-    standard_name = str(attrs.get("standard_name", ""))
-    is_downward = "downward_m" in standard_name or str(attrs.get("positive")).lower() == "down"
-    if is_downward:
-        text = (
-            f"{path} counts a flux into the surface as positive, but it was read as an emission. "
-            f"To turn its sign: {table} scale = -1"
+    is_downward = "downward_m" in array.attribute("standard_name")
+    if (is_downward or array.attribute("positive").lower() == "down") and not file.rules.scale:
+        file.warn(
+            f"{file.path} counts a flux into the surface as positive, but it was read as an "
+            "emission. To turn its sign:",
+            scale=-1,
         )
-        warnings.append(WarningNote(text))
-    return warnings
 
 
 @cache

@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from .._files import read_text, split_spec
+from .._files import FileRules, read_text, split_spec
+from .file_rules import rules_from
 from .keys import Key
 from .paths import KeyPath, find_path, listed, owner_of_entry, split_key
 from .schema import FREE_TABLES, KEYS, NAMED_TABLES, TABLES
@@ -88,6 +90,25 @@ class Job:
     @property
     def sites(self) -> list[str]:
         return self.names("sites")
+
+    def file_rules(self) -> dict[str, FileRules]:
+        """What [files] says, by pattern."""
+        patterns = [path[1] for path in sorted(self._table_paths) if path[:-1] == ("files",)]
+        keys = [key.name for key in fields(FileRules)]
+        return {
+            pattern: rules_from({key: self._values.get(f"files.{pattern}.{key}") for key in keys})
+            for pattern in dict.fromkeys([*self.names("files"), *patterns])
+        }
+
+    def input_files(self) -> list[str]:
+        """Each "FILE", "FILE:NAME" or pattern that some key names."""
+        found = []
+        for key, value in self._values.items():
+            items = value.values() if isinstance(value, dict) else [value]
+            for item in value if isinstance(value, tuple) else items:
+                if isinstance(item, FileName):
+                    found.append(self._locate(key, item))
+        return found
 
     def given(self, table: str) -> list[str]:
         """The keys that the job sets in a table."""
@@ -197,7 +218,7 @@ class Job:
         old = self._values.get(".".join(owner))
         entries = dict(old) if isinstance(old, dict) else {}
         entries[name] = value
-        if value is False:
+        if value is False and owner[0] != "files":  # There, false is a value to keep.
             del entries[name]
         self._set(owner, entries or None)
 
@@ -227,7 +248,7 @@ class Job:
         return value
 
     def _locate(self, key: str, name: str) -> str:
-        path, variable = split_spec(name, self._input_folder())
+        path, variable = split_spec(name, self.input_folder())
         if key in self._overridden and not path.exists():
             # A path on the command line may well have been typed from the working directory.
             typed_path, typed_variable = split_spec(name, Path.cwd())
@@ -236,7 +257,7 @@ class Job:
                 variable = typed_variable
         return f"{path}:{variable}" if variable else str(path)
 
-    def _input_folder(self) -> Path:
+    def input_folder(self) -> Path:
         folder = os.path.expandvars(self._values.get("inputs.directory", ""))
         if "$" in folder:
             raise self.error(

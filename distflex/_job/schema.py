@@ -6,6 +6,7 @@ from typing import Any
 from .._solvers.methods import METHODS
 from .._solvers.projected.rules import RULES
 from .._solvers.stopping import STOP_RULES
+from . import file_rules
 from . import values as v
 from .keys import NAME, Key, Resume
 
@@ -70,6 +71,17 @@ def _fitted_key(value: Any) -> str:
 
 KEYS: dict[str, Key] = {
     "inputs.directory": Key(v.text, FREE),
+    # What these say of a file acts through the content that is read from it.
+    "files.NAME.units": Key(file_rules.units, MATCH, through="data.values"),
+    "files.NAME.scale": Key(file_rules.scale, MATCH, through="data.values"),
+    "files.NAME.time": Key(v.list_of(v.text), MATCH, through="data.values"),
+    "files.NAME.time_format": Key(file_rules.time_format, MATCH, through="data.values"),
+    "files.NAME.zone": Key(file_rules.zone, MATCH, through="data.values"),
+    "files.NAME.stamp": Key(v.one_of("start", "middle", "end"), MATCH, through="data.values"),
+    "files.NAME.lat": Key(v.text, MATCH, through="data.values"),
+    "files.NAME.lon": Key(v.text, MATCH, through="data.values"),
+    "files.NAME.keep": Key(file_rules.keep, MATCH, through="data.values", has_entries=True),
+    "files.NAME.ignore": Key(v.list_of(v.text), MATCH, through="data.values"),
     "sites.NAME.footprints": Key(v.files, MATCH, through="model"),
     "sites.NAME.observations": Key(v.files, MATCH, through="data.values"),
     "sites.NAME.sigma": Key(v.positive, MATCH, through="data.sigma"),

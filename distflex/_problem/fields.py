@@ -1,22 +1,23 @@
 """Reading this rank's share of a user's array, whatever its shape and order."""
 
-import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
-from .._files import is_table, open_value
-from .._grid.dates import dates_along
+from .._files import LabelledArray, is_table
+from .._grid.gases import weighed_units
 from .._grid.grid import Cells, Grid
-from .._grid.matching import on_grid, on_times, wrong_size
+from .._grid.matching import on_grid, wrong_size
+from .._grid.units import warn_of_meaning
 from .._parallel.exchange import Relayout
+from .._parallel.fingerprint import Fingerprint, fingerprint
 from .._parallel.layout import Field, Layout
+from .reading import Reading, title_of
 
+# One rank can unpack a compressed array of up to so many values, for all the others.
 _SMALL = 2**20
 
 
@@ -32,6 +33,8 @@ class Share:
     is_uniform: bool = False
     cells: Cells | None = None
     labels: list[str] | None = None  # if it was text: the values are then places in this list
+    variable: str = ""  # the name of the column or variable that held it
+    is_series: bool = False  # whether it was read as one, so that its flags and codes are NaN
 
     def full(self) -> np.ndarray:
         if self.values.size == self.layout.local_size:
@@ -41,112 +44,123 @@ class Share:
     def compact(self) -> np.ndarray | float:
         return self.values.item() if self.is_uniform else self.values.ravel()
 
-    def checksum(self) -> int | float:
+    def checksum(self) -> Fingerprint | float:
         """Of the content, however it was stored. Collective."""
         if self.is_uniform:
             return self.values.item()
-        return self.layout.checksum(np.nan_to_num(self.full(), nan=np.inf))
+        return fingerprint(self.layout, self.full())
 
     def require(self, good: np.ndarray, expected: str) -> None:
         """Refuse the first value that is not good, by its position. Collective."""
         with self.layout.team.together():
             if self.layout.local_size and not good.all():
-                place = int(np.argmin(good))
-                index = int(self.layout.indices(place, place + 1)[0])
-                where, position = f"entry {index + 1} (index {index})", ""
-                if self.layout.axis == 1:
-                    step, cell = divmod(index, self.layout.length)
-                    where = f"cell {cell + 1} (index {cell})" + f" of step {step + 1}" * (step > 0)
-                    if (cells := self.cells) is not None:
-                        position = f" That is at lat {cells.lat[cell]:g}, lon {cells.lon[cell]:g}."
-                value = self.values.flat[place if self.values.size > 1 else 0]
-                shown = "NaN or missing" if np.isnan(value) else f"{value:g}"
-                raise InputError(
-                    f"{self.name}: {where} is {shown}, but must be {expected}.{position}"
+                raise self._refusal(int(np.argmin(good)), expected)
+
+    def _refusal(self, place: int, expected: str) -> InputError:
+        index = int(self.layout.indices(place, place + 1)[0])
+        where = f"entry {index + 1} (index {index})"
+        position = ""
+        if self.layout.axis == 1:
+            step, cell = divmod(index, self.layout.length)
+            where = f"cell {cell + 1} (index {cell})"
+            if step > 0:
+                where += f" of step {step + 1}"
+            if self.cells is not None:
+                position = (
+                    f" That is at lat {self.cells.lat[cell]:g}, lon {self.cells.lon[cell]:g}."
                 )
+        value = self.values.flat[place if self.values.size > 1 else 0]
+        shown = "NaN or missing" if np.isnan(value) else f"{value:g}"
+        return InputError(f"{self.name}: {where} is {shown}, but must be {expected}.{position}")
 
     def finite(self) -> "Share":
         self.require(np.isfinite(self.values), "a finite number. Replace it")
         return self
 
 
+def read_on_grid(
+    reading: Reading,
+    value: Any,
+    key: str,
+    layout: Layout,
+    grid: Grid,
+    uniform: bool = True,
+    labels: bool = False,
+) -> Share:
+    """An array of unknowns that is on the grid already, in its own units. With `uniform`, a single
+    number stands for all. With `labels`, it may be text. Collective."""
+    sizes = (layout.size, layout.length) if grid.axis == 1 else (layout.size,)
+
+    def open_array() -> LabelledArray:
+        return reading.array(value, key, labels=labels, sizes=sizes)
+
+    def take(array: LabelledArray, name: str, mine: slice) -> Share:
+        units = weighed_units(array.units, array.attrs)
+        if not labels:
+            warn_of_meaning(array)
+        if uniform and array.size == 1:
+            return Share(array.read().reshape(()), layout, name, units, is_uniform=True)
+        values = on_grid(array, name, grid, layout.shape, mine)
+        variable = array.variable.leaf if array.variable else ""
+        return Share(values, layout, name, units, labels=array.labels, variable=variable)
+
+    share = read_share(value, key, layout, "unknowns", open_array, take)
+    return share if share.is_uniform else replace(share, cells=grid.cells)
+
+
 def read_share(
     value: Any,
     key: str,
     layout: Layout,
-    grid: Grid | None = None,
-    uniform: bool = True,
-    *,
-    labels: bool = False,
-    times: np.ndarray | None = None,
-    notes: list[str] | None = None,
+    what: str,
+    open_array: Callable[[], LabelledArray],
+    take: Callable[[LabelledArray, str, slice], Share],
 ) -> Share:
-    """Read an array of unknowns on `grid`, or of observations without one. With `uniform`, a
-    single number stands for all. With `labels`, it may be text. If the observations have `times`,
-    a dated array is matched to them, and `notes` tells how. Collective."""
+    """Decide which ranks read a key's value. `take` gives a run of the open array along the
+    layout's axis, and `what` is the word for its entries. Collective."""
     if isinstance(value, float):
         return Share(np.array(value), layout, key, is_uniform=True)
-    team, what = layout.team, "observations" if grid is None else "unknowns"
     if isinstance(value, Field):
         if value.layout.size != layout.size:
             raise wrong_size(key, (value.layout.size,), f"{layout.size} {what}")
         return Share(Relayout(value.layout, layout).forward(value.share).copy(), layout, key)
-    remarks = [] if notes is None else notes
-    sizes = (layout.size, layout.length) if grid and grid.axis == 1 else (layout.size,)
+    team = layout.team
 
-    def read(mine: slice, remarks: list[str]) -> Share:
-        with open_value(value, key, labels, sizes) as source:
-            name = f"{key} ({source.name})" if isinstance(value, str) else key
-            if uniform and math.prod(source.shape) == 1:
-                return Share(source.read().reshape(()), layout, name, source.units, True)
-            if grid is not None:
-                values = on_grid(source, name, grid, layout.shape, mine)
-            else:
-                values = on_times(source, name, times, layout.shape, mine, remarks)
-            return Share(values, layout, name, source.units, labels=source.labels)
+    def read(mine: slice) -> Share:
+        with open_array() as array:
+            return take(array, title_of(array, value, key), mine)
 
     def comes_whole() -> bool:
-        """Whether any part costs as much as all: a table, or a small array that is compressed."""
-        if is_table(value, Path()):
+        """Whether any part costs as much as all."""
+        if is_table(value):
             return True
-        with open_value(value, key, labels, sizes) as source:
-            return source.is_one_stream and math.prod(source.shape) <= _SMALL
+        with open_array() as array:
+            is_series = what == "observations" and len(array.long_axes) == 1 and array.companions
+            return bool(is_series) or (array.is_one_stream and array.size <= _SMALL)
 
     if team.size > 1 and isinstance(value, str) and team.first(comes_whole):
-        share = _dealt_out(read, layout, remarks)
-    else:
-        with team.together():
-            share = read(slice(layout.start, layout.stop), remarks)
-    return replace(share, cells=grid.cells if grid and not share.is_uniform else None)
+        return _dealt_out(read, layout)
+    with team.together():
+        share = read(slice(layout.start, layout.stop))
+    return share
 
 
-def own_times(value: Any, layout: Layout) -> np.ndarray | None:
-    """The dates of a series of observations, if it plainly has one for each. Collective."""
-
-    def find() -> np.ndarray | None:
-        with suppress(InputError), open_value(value, "", sizes=layout.shape) as source:
-            return dates_along(source, 0) if source.shape == layout.shape[:1] else None
-        return None
-
-    return None if isinstance(value, Field) or len(layout.shape) > 1 else layout.team.first(find)
-
-
-def _dealt_out(
-    read: Callable[[slice, list[str]], Share], layout: Layout, notes: list[str]
-) -> Share:
+def _dealt_out(read: Callable[[slice], Share], layout: Layout) -> Share:
     """One rank reads the array, and sends the others their shares."""
-    team, remarks, about, pieces = layout.team, list[str](), None, []
+    team = layout.team
     cuts = layout.bounds * layout.inner
+    about: dict[str, Any] = {}
+    pieces = []
     with team.together():
         if team.rank == 0:
-            whole = read(slice(0, layout.length), remarks)
-            number = whole.values if whole.is_uniform else None
-            about = (number, whole.values.shape, whole.name, whole.units, whole.labels, remarks)
-            pieces = [] if whole.is_uniform else np.split(whole.values, cuts[1:-1], axis=-1)
-    number, shape, name, units, labels, remarks = cast(Any, team.broadcast(about))
-    notes += remarks
-    if number is not None:
-        return Share(number, layout, name, units, True)
-    values = np.empty((*shape[:-1], cuts[team.rank + 1] - cuts[team.rank]))
-    team.swap({rank: np.ascontiguousarray(piece) for rank, piece in enumerate(pieces)}, {0: values})
-    return Share(values, layout, name, units, labels=labels)
+            whole = read(slice(0, layout.length))
+            about = vars(whole) | {"layout": None}
+            if not whole.is_uniform:
+                pieces = np.split(whole.values, cuts[1:-1], axis=-1)
+                about["values"] = whole.values[..., :0]  # which tells the other ranks its shape
+    share = replace(Share(**team.broadcast(about)), layout=layout)
+    if not share.is_uniform:
+        share.values = np.empty((*share.values.shape[:-1], cuts[team.rank + 1] - cuts[team.rank]))
+        sends = {rank: np.ascontiguousarray(piece) for rank, piece in enumerate(pieces)}
+        team.swap(sends, {0: share.values})
+    return share

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.dates import step_dates
 from .._grid.grid import Grid
 from .._job.choices import choose_settings
 from .._job.data_fits import is_poisson
@@ -17,11 +16,14 @@ from .._parallel.team import Team
 from .._solvers.bounded import BOUNDED
 from .._solvers.problem import Problem, Settings
 from .counts import check_counts
-from .fields import Share, read_share
+from .fields import Share
+from .fluxes import FluxReader
+from .grid import with_step_dates
 from .kernels import step_hours
 from .observations import Observations
 from .origin import Origin
 from .questions import find_questions
+from .reading import Reading
 from .regions import Regions, read_regions
 from .smooth_prior import SmoothPrior
 from .sparse_prior import SparsePrior
@@ -31,9 +33,7 @@ from .sparse_prior import SparsePrior
 class Survey:
     """Everything that can be checked before the model is built. A dry run ends with this."""
 
-    job: Job
-    team: Team
-    notes: list[str]
+    reading: Reading
     origin: Origin
     grid: Grid
     settings: Settings
@@ -42,6 +42,18 @@ class Survey:
     truth: Share | None
     guess: Share | None
     regions: Regions | None
+
+    @property
+    def job(self) -> Job:
+        return self.reading.job
+
+    @property
+    def team(self) -> Team:
+        return self.reading.team
+
+    @property
+    def notes(self) -> list[str]:
+        return self.reading.notes
 
     @property
     def plan(self) -> ModelPlan:
@@ -59,7 +71,7 @@ class Survey:
     def account(self) -> list[str]:
         """What was understood of each file."""
         regions = [] if self.regions is None else self.regions.account
-        return [*self.origin.account, *self.smooth.account, *regions]
+        return [*self.origin.account, *self.smooth.account, *regions, *self.reading.account]
 
 
 @dataclass(frozen=True)
@@ -71,41 +83,39 @@ class Inputs(Survey):
     questions: dict[str, Any]  # what else decides the results
 
 
-def survey(job: Job, team: Team, origin: Origin, notes: list[str]) -> Survey:
-    unknowns, data, grid = origin.plan.unknowns, origin.plan.data, origin.grid
-    if grid.axis == 1 and grid.edges is None:
-        dates, hours = step_dates(job, grid.shape[0], grid.dates), job["grid.step_hours"]
-        # Steps that the job alone dates are all of its one length, even if that is near a month.
-        edges = (
-            np.append(dates, dates[-1] + hours)
-            if grid.dates is None and dates is not None
-            else None
-        )
-        grid = replace(grid, dates=dates, edges=edges)
+def survey(reading: Reading, origin: Origin) -> Survey:
+    job = reading.job
+    unknowns = origin.plan.unknowns
+    data = origin.plan.data
+    grid = with_step_dates(job, origin.grid)
     if is_poisson(job):
         origin = replace(origin, noise_known=True)
-    settings = choose_settings(job, data.size, unknowns.size, origin.noise_known, notes)
+    settings = choose_settings(job, data.size, unknowns.size, origin.noise_known, reading.notes)
     if origin.missing and settings.method.process == "arnoldi":
         raise job.error(
             f'"{settings.name}" needs a square model, but {origin.missing} observations are '
             f'missing. Use "{settings.name.replace("gmres", "lsqr")}".'
         )
 
-    def optional(key: str) -> Share | None:
-        if job[key] is None:
-            return None
-        return read_share(job[key], key, unknowns, grid, uniform=False).finite()
+    reader = FluxReader(reading, unknowns, grid, origin.units)
 
-    smooth = SmoothPrior(job, unknowns, grid, origin.units, notes)
+    def optional(key: str) -> Share | None:
+        return None if job[key] is None else reader.read(job[key], key, uniform=False).finite()
+
+    smooth = SmoothPrior(reading, unknowns, grid, origin.units)
     if smooth.bounds is not None:
         settings = _bounded(job, settings)
     _check_fit(job, settings, smooth)
-    sparse = SparsePrior(job, unknowns, grid, notes)
-    truth, guess = optional("output.truth"), optional("solver.start")
-    regions = read_regions(job, origin.mask, unknowns, grid, notes)
+    sparse = SparsePrior(reading, unknowns, grid, origin.units)
+    truth = optional("output.truth")
+    guess = optional("solver.start")
+    regions = read_regions(reading, "output.regions", unknowns, grid)
+    if origin.totals_domain:
+        regions = (regions or Regions.none(unknowns)).with_domain()
     if job["output.period"] is not None and grid.spans is None:
         raise job.error("output.period needs dated steps. Set grid.start and grid.step_hours.")
-    return Survey(job, team, notes, origin, grid, settings, smooth, sparse, truth, guess, regions)
+    reading.settle()
+    return Survey(reading, origin, grid, settings, smooth, sparse, truth, guess, regions)
 
 
 def build(found: Survey, cleanup: ExitStack) -> Inputs:
@@ -114,6 +124,8 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
     if hasattr(model, "close"):
         cleanup.callback(model.close)
     observations, truth = found.origin.observe(model)
+    if found.job.example:
+        found.reading.settle()  # Only now has it read any files that go with its data.
     found = replace(found, truth=found.truth or truth)
     if is_poisson(found.job):
         check_counts(observations, found.notes)

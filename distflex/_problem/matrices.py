@@ -4,136 +4,225 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
-from .._files import Source, is_table, open_value
-from .._grid.dates import dates_along, disagreement
+from .._files import LabelledArray, is_table
+from .._files.keep import kept_along, require_some
+from .._grid.dates import complete_dates, disagreement
 from .._grid.grid import Cells, Grid
-from .._grid.positions import Position, find_positions, has_both, match_points
+from .._grid.positions import Positions, has_both, match_points
 from .._job.job import Job
+from .._notes import WarningNote
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
 from .._operators.model import ModelPlan
 from .._parallel.layout import Field
 from .._parallel.memory import check_size
-from .._parallel.team import Team
+from .atmosphere.footprints import doubt_other_footprints
 from .grid import began_flat, flat_grid, read_cells
+from .reading import Reading
 from .strips import list_strips
 
+_LAG_AXIS = re.compile(r"(?i)(h|hours?|time|days?)_?back|(time_?)?lags?|resolution")
 
-def plan_strips(job: Job, team: Team, pause: Callable[[], None]) -> tuple[ModelPlan, Grid]:
+
+@dataclass(frozen=True)
+class _Header:
+    """What one rank learns of a matrix for all the others."""
+
+    name: str
+    shape: tuple[int, ...]
+    units: str | None
+    along: int  # the axis that runs over observations
+    dates: list[np.ndarray | None]  # for each axis
+    positions: Positions
+    is_one_stream: bool
+
+
+def plan_strips(reading: Reading) -> tuple[ModelPlan, Grid]:
+    job = reading.job
+    team = reading.team
     strips = team.first(lambda: list_strips(job["model.strips"]))
-    first, shape, units, times, is_one_stream = team.first(lambda: _header(strips[0]))
-    if len(shape) != 2:
-        raise InputError(f"{first} has the shape {shape}, but a strip is observations x cells.")
-    observations, width = shape
-    check_size(team, observations, len(strips) * width, first)
+
+    def read_header() -> _Header:
+        with _open(reading, strips[0], "model.strips") as strip:
+            if len(strip.shape) != 2:
+                raise InputError(
+                    f"{strip.name} has the shape {strip.shape}, but a strip is "
+                    "observations x cells."
+                )
+            dates = [_observation_dates(strip, 0), None]
+            return _Header(strip.name, strip.shape, strip.units, 0, dates, {}, strip.is_one_stream)
+
+    first = team.first(read_header)
+    observations, width = first.shape
+    times = first.dates[0]
+    check_size(team, observations, len(strips) * width, first.name)
     with team.together():
-        cells = read_cells(job)
+        cells = read_cells(reading)
         if cells is not None and len(cells) != width:
             raise job.error(
-                f"{first} has {width} columns, but grid.cells ({job['grid.cells']}) has "
+                f"{first.name} has {width} columns, but grid.cells ({job['grid.cells']}) has "
                 f"{len(cells)} cells. A strip has one column for each cell."
             )
-        grid = flat_grid(job, len(strips) * width, "model.strips")
+        grid = flat_grid(reading, len(strips) * width, "model.strips")
     if cells is None and not grid.is_image:
         grid = Grid((len(strips), width), is_image=False)
-    parts = 1 if is_one_stream else -(-team.size // len(strips))
+    parts = 1 if first.is_one_stream else -(-team.size // len(strips))
 
     def entries() -> Iterator[Batch]:
         for task in range(team.rank, len(strips) * parts, team.size):
             step, part = divmod(task, parts)
-            with open_value(strips[step], "model.strips") as source:
-                if source.shape != shape:
-                    raise InputError(
-                        f"{source.name} is {' x '.join(map(str, source.shape))}, but {first} is "
-                        f"{observations} x {width}. All strips must have one size."
-                    )
-                cell, dates = _cell_of_columns(source, cells), dates_along(source, 0)
-                if times is not None and dates is not None:
-                    for row in np.flatnonzero(dates != times)[:1]:
-                        raise disagreement(source.name, "observation", row, dates, times)
-                for (rows, columns), values in _finite_entries(source, part, parts):
+            with _open(reading, strips[step], "model.strips") as strip:
+                _require_like_first(strip, first)
+                cell = _cell_of_columns(strip, cells)
+                for (rows, columns), values in _finite_entries(strip, part, parts):
                     yield rows, step * width + (columns if cell is None else cell[columns]), values
 
-    plan = plan_matrix(team, entries, observations, grid.shape, grid.axis, pause)
-    return replace(plan, units=units, times=times), grid
+    plan = plan_matrix(team, entries, observations, grid.shape, grid.axis, reading.pause)
+    return replace(plan, units=first.units, times=times), grid
 
 
-def plan_array(
-    job: Job, value: Any, team: Team, pause: Callable[[], None]
-) -> tuple[ModelPlan, Grid]:
-    wanted = team.first(lambda: _wanted_rows(job, value))
+def _require_like_first(strip: LabelledArray, first: _Header) -> None:
+    if strip.shape != first.shape:
+        raise InputError(
+            f"{strip.name} is {' x '.join(map(str, strip.shape))}, but {first.name} is "
+            f"{' x '.join(map(str, first.shape))}. All strips must have one size."
+        )
+    if strip.units and first.units and strip.units != first.units:
+        strip.file.warn(
+            f'{strip.name} is in "{strip.units}", but was taken to be in the "{first.units}" of '
+            f"{first.name}. Convert it, as in:",
+            units=first.units,
+            scale=1,
+        )
+    times = first.dates[0]
+    dates = _observation_dates(strip, 0)
+    if times is not None and dates is not None and (dates != times).any():
+        raise disagreement(strip.name, "observation", np.argmax(dates != times), dates, times)
+
+
+def plan_array(reading: Reading, value: Any) -> tuple[ModelPlan, Grid]:
+    sizes = reading.team.first(lambda: _wanted_rows(reading, value))
     with ExitStack() as files:
-        opened = cache(lambda: files.enter_context(open_value(value, "model.matrix", sizes=wanted)))
-        return _plan_opened(job, opened, team, pause)
+
+        @cache
+        def opened() -> LabelledArray:
+            array = files.enter_context(_open(reading, value, "model.matrix", sizes))
+            if array.file.rules.keep:
+                array.apply_keep(spared=_observation_axis(reading.job, array))
+            return array
+
+        return _plan_opened(reading, opened)
 
 
-def _plan_opened(
-    job: Job, opened: Callable[[], Source], team: Team, pause: Callable[[], None]
-) -> tuple[ModelPlan, Grid]:
+def kept_observations(reading: Reading) -> np.ndarray | None:
+    """Which observations the `keep` of the model's file leaves; None if it has none. Collective."""
+    job = reading.job
+    key = "model.matrix" if job["model.strips"] is None else "model.strips"
+    if not isinstance(job[key], str) or not job.names("files"):
+        return None
+
+    def find() -> np.ndarray | None:
+        spec = job[key] if key == "model.matrix" else list_strips(job[key])[0]
+        with _open(reading, spec, key) as array:
+            if not array.file.rules.keep:
+                return None
+            along = _observation_axis(job, array)
+            kept = kept_along(
+                array.file, array.dims[along] if array.dims else None, array.shape[along]
+            )
+            require_some(array.file, int(kept.sum()))
+            array.file.record.remarks.append(f"keep dropped {np.sum(~kept):,} of {len(kept):,}")
+            return kept
+
+    return reading.team.first(find)
+
+
+def _open(reading: Reading, value: Any, key: str, sizes: tuple[int, ...] = ()) -> LabelledArray:
+    return reading.files.array(value, key, sizes=sizes, is_matrix=True)
+
+
+def _observation_dates(array: LabelledArray, axis: int) -> np.ndarray | None:
+    """When each observation's period starts."""
+    times = array.times(axis)
+    return times.starts if times is not None and np.isfinite(times.starts).all() else None
+
+
+def _read_header(job: Job, array: LabelledArray) -> _Header:
+    _refuse_lags(job, array)
+    along = _observation_axis(job, array)
+    positions = array.positions(skip=along)
+    dates = [
+        _observation_dates(array, axis) if axis == along else complete_dates(array, axis)
+        for axis in range(len(array.shape))
+    ]
+    if array.variable is not None and array.dims and array.units:
+        cell_dims = {dim for axis, dim in enumerate(array.dims) if axis != along}
+        doubt_other_footprints(array.file, array.variable, array.units, cell_dims)
+    return _Header(
+        array.name, array.shape, array.units, along, dates, positions, array.is_one_stream
+    )
+
+
+def _plan_opened(reading: Reading, opened: Callable[[], LabelledArray]) -> tuple[ModelPlan, Grid]:
     """Rank 0 reads the header. It reads the entries too, if they cannot be reached in parts."""
-
-    def header() -> tuple[Any, ...]:
-        source = opened()
-        _refuse_lags(job, source)
-        found = find_positions(source)
-        spatial = {axis for one in found.values() for axis in one.axes}
-        along = _observation_axis(job, source, spatial if {"lat", "lon"} <= {*found} else set())
-        positions = find_positions(source, skip=along) if along in spatial else found
-        dates = [dates_along(source, axis) for axis in range(len(source.shape))]
-        readers = 1 if source.is_one_stream else team.size
-        return source.name, source.shape, source.units, along, positions, dates, readers
-
-    name, shape, units, along, positions, dates, readers = team.first(header)
+    team = reading.team
+    header = team.first(lambda: _read_header(reading.job, opened()))
+    shape = header.shape
+    along = header.along
+    dates = header.dates
     others = [axis for axis in range(len(shape)) if axis != along]
-    check_size(team, shape[along], math.prod(shape[a] for a in others), name)
+    unknowns = math.prod(shape[axis] for axis in others)
+    check_size(team, shape[along], unknowns, header.name)
     with team.together():
-        if has_both(positions, name):
-            grid, others = _labelled_grid(job, name, shape, others, positions)
+        if has_both(header.positions, header.name):
+            grid, others = _labelled_grid(reading, header, others)
         else:
-            grid = flat_grid(job, math.prod(shape[a] for a in others), name)
+            grid = flat_grid(reading, unknowns, header.name)
             if grid.cells is not None:  # Time runs slowest, wherever the file has it.
                 others.sort(key=lambda axis: dates[axis] is None or shape[axis] != grid.shape[0])
-        first = next((axis for axis in others if shape[axis] > 1), others[0])
-        if not grid.is_image and 1 < grid.shape[0] == shape[first]:
-            grid = replace(grid, dates=dates[first])
+        slowest = next((axis for axis in others if shape[axis] > 1), others[0])
+        if not grid.is_image and 1 < grid.shape[0] == shape[slowest]:
+            grid = replace(grid, dates=dates[slowest])
     sizes = [shape[axis] for axis in others]
+    readers = 1 if header.is_one_stream else team.size
 
     def entries() -> Iterator[Batch]:
         if team.rank < readers:
-            for at, values in _finite_entries(opened(), team.rank, readers):
-                columns = [at[axis] for axis in others]
-                flat = np.ravel_multi_index(columns, sizes) if columns[1:] else columns[0]
-                yield at[along], flat, values
+            for indices, values in _finite_entries(opened(), team.rank, readers):
+                columns = [indices[axis] for axis in others]
+                flat = np.ravel_multi_index(columns, sizes) if len(columns) > 1 else columns[0]
+                yield indices[along], flat, values
 
-    plan = plan_matrix(team, entries, shape[along], grid.shape, grid.axis, pause)
-    return replace(plan, units=units, times=dates[along]), grid
+    plan = plan_matrix(team, entries, shape[along], grid.shape, grid.axis, reading.pause)
+    return replace(plan, units=header.units, times=dates[along]), grid
 
 
-def _cell_of_columns(strip: Source, cells: Cells | None) -> np.ndarray | None:
+def _cell_of_columns(strip: LabelledArray, cells: Cells | None) -> np.ndarray | None:
     """Where each column belongs among grid.cells, if the strip has positions."""
-    if cells is None or not has_both(found := find_positions(strip, skip=0), strip.name):
+    found = {} if cells is None else strip.positions(skip=0)
+    if cells is None or not has_both(found, strip.name):
         return None
     return np.argsort(match_points(cells, found["lat"].values, found["lon"].values, strip.name))
 
 
-def _wanted_rows(job: Job, value: Any) -> tuple[int, ...]:
+def _wanted_rows(reading: Reading, value: Any) -> tuple[int, ...]:
     """The number of observations, if it settles whether a text matrix begins with a header."""
-    if not isinstance(value, str) or not is_table(value, Path()):
+    data = reading.job["data.values"]
+    if not isinstance(value, str) or not is_table(value) or isinstance(data, Field | float):
         return ()
-    with open_value(value, "model.matrix") as matrix:
-        if matrix.header_guess is None or isinstance(data := job["data.values"], Field | float):
+    with _open(reading, value, "model.matrix") as matrix:
+        if matrix.header_guess is None:
             return ()
-    with open_value(data, "data.values") as values:
+    with reading.files.array(data, "data.values") as values:
         if values.header_guess is None:
-            return (math.prod(values.shape),)
+            return (values.size,)
     if not matrix.header_guess and matrix.shape[:1] == values.shape:
         raise InputError(
             f"{matrix.name} and {values.name} both begin like the headers 0,1,2 and 0 that pandas "
@@ -142,78 +231,82 @@ def _wanted_rows(job: Job, value: Any) -> tuple[int, ...]:
     return ()
 
 
-def _refuse_lags(job: Job, source: Source) -> None:
+def _refuse_lags(job: Job, array: LabelledArray) -> None:
     """Hours before an observation are no time of the fluxes, since each observation has its own."""
-    for dim, length in zip(source.dims or (), source.shape, strict=False):
-        if length > 1 and re.fullmatch(r"(?i)(h|hours?|time|days?)_?back|(time_?)?lags?", dim):
+    for dim, length in zip(array.dims or (), array.shape, strict=False):
+        if length > 1 and _LAG_AXIS.fullmatch(dim):
             raise job.error(
-                f"{source.name} has the axis {dim}, which counts back from each observation and so "
+                f"{array.name} has the axis {dim}, which counts back from each observation and so "
                 "is not the time of the fluxes. Name the file in [sites] instead of model.matrix."
             )
 
 
-def _header(spec: str) -> tuple[str, tuple[int, ...], str | None, np.ndarray | None, bool]:
-    """A strip's name, shape and units, its observations' dates, and whether it is one stream."""
-    with open_value(spec, "model.strips") as source:
-        times = dates_along(source, 0) if len(source.shape) == 2 else None
-        return source.name, source.shape, source.units, times, source.is_one_stream
-
-
 def _finite_entries(
-    source: Source, part: int, parts: int
+    array: LabelledArray, part: int, parts: int
 ) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray]]:
-    for at, values in source.entries(part, parts):
+    for indices, values in array.entries(part, parts):
         if not np.isfinite(values).all():
             bad = int(np.argmin(np.isfinite(values)))
-            index = [int(axis[bad]) for axis in at]
-            labels = source.dims or (("row", "column") if len(at) == 2 else ("place",) * len(at))
+            index = [int(axis[bad]) for axis in indices]
+            labels = array.dims or (
+                ["row", "column"] if len(index) == 2 else ["place"] * len(index)
+            )
             where = ", ".join(f"{label} {i + 1}" for label, i in zip(labels, index, strict=True))
             what = "NaN or a missing value" if np.isnan(values[bad]) else "infinity"
             raise InputError(
-                f"{source.name} holds {what} at {where} (index {index}, counting from 0). "
+                f"{array.name} holds {what} at {where} (index {index}, counting from 0). "
                 "A model must be finite; write 0 where an observation sees nothing."
             )
-        yield at, values
+        yield indices, values
 
 
-def _observation_axis(job: Job, source: Source, spatial: set[int]) -> int:
-    given, rank, dims = job["model.observation_axis"], len(source.shape), source.dims or ()
+def _observation_axis(job: Job, array: LabelledArray) -> int:
+    given = job["model.observation_axis"]
+    rank = len(array.shape)
+    dims = array.dims or ()
     if rank < 2:
-        raise InputError(f"{source.name} has the shape {source.shape}, but a model is a matrix.")
+        raise InputError(f"{array.name} has the shape {array.shape}, but a model is a matrix.")
     if given in dims:
         return dims.index(given)
     if isinstance(given, int) and -rank <= given < rank:
         return given % rank
-    rest = [a for a in range(rank) if a not in spatial and source.shape[a] > 1]
-    if given is None and (rank == 2 or (spatial and len(rest) == 1)):
-        return rest[0] if rank > 2 else 0
+    if given is None and rank == 2:
+        return 0
+    found = array.positions()
+    if given is None and "lat" in found and "lon" in found:
+        spatial = {axis for position in found.values() for axis in position.axes}
+        rest = [axis for axis in array.long_axes if axis not in spatial]
+        if len(rest) == 1:
+            return rest[0]
     cause = f"has {rank} axes" if given is None else f"has no axis {given!r}"
     choices = ", ".join(f'"{dim}"' for dim in dims) or f"0 to {rank - 1}"
     raise job.error(
-        f"{source.name} {cause}. Set model.observation_axis to the one that runs over "
+        f"{array.name} {cause}. Set model.observation_axis to the one that runs over "
         f"observations: {choices}."
     )
 
 
-def _labelled_grid(
-    job: Job,
-    name: str,
-    shape: tuple[int, ...],
-    others: list[int],
-    positions: dict[str, Position],
-) -> tuple[Grid, list[int]]:
+def _labelled_grid(reading: Reading, header: _Header, others: list[int]) -> tuple[Grid, list[int]]:
     """The grid that coordinates describe, and the axes in its order: time first, then space."""
-    spatial = sorted({axis for one in positions.values() for axis in one.axes})
-    order = [axis for axis in others if axis not in spatial] + spatial
-    lattice = tuple(shape[axis] for axis in spatial)
-    lat, lon = (positions[kind].spread(tuple(spatial), shape) for kind in ("lat", "lon"))
+    job = reading.job
+    shape = header.shape
+    spatial = sorted({axis for position in header.positions.values() for axis in position.axes})
+    lat, lon = (header.positions[kind].spread(tuple(spatial), shape) for kind in ("lat", "lon"))
     if np.abs(lat).max() > 90:
-        raise InputError(f"{name} has a latitude of {np.abs(lat).max():g}. Give it in degrees.")
-    cells = Cells.at(lat, lon, lattice)
+        raise InputError(
+            f"{header.name} has a latitude of {np.abs(lat).max():g}. Give it in degrees."
+        )
+    unknowns = math.prod(shape[axis] for axis in others)
     if job["grid.shape"] is not None or began_flat(job):
-        return flat_grid(job, math.prod(shape[axis] for axis in others), name), others
-    if (listed := read_cells(job)) is not None:
+        return flat_grid(reading, unknowns, header.name), others
+    cells = Cells.at(lat, lon, tuple(shape[axis] for axis in spatial))
+    listed = read_cells(reading)
+    if listed is not None:
         rows = match_points(cells, listed.lat, listed.lon, f"grid.cells ({job['grid.cells']})")
-        cells = replace(cells, area=listed.area[rows])
-    steps = math.prod(shape[axis] for axis in order[: -len(spatial)])
-    return Grid((steps, len(cells)), cells), order
+        if cells.square_metres and not listed.square_metres and isinstance(job["grid.cells"], str):
+            text = f"The areas in {job['grid.cells']} have no units, so there are no totals. Add:"
+            lines = reading.files.job_lines(job["grid.cells"], units="km2")
+            reading.notes.append(WarningNote(text + lines))
+        cells = replace(cells, area=listed.area[rows], square_metres=listed.square_metres)
+    order = [axis for axis in others if axis not in spatial] + spatial
+    return Grid((unknowns // len(cells), len(cells)), cells), order

@@ -4,7 +4,7 @@ import importlib
 import inspect
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .._files import open_value
 from .._grid.grid import Grid
 from .._job.job import Job
 from .._operators.blur import plan_blur
@@ -24,13 +23,13 @@ from .._parallel.memory import check_size
 from .._parallel.team import PATIENCE, Team
 from .grid import began_flat, flat_grid
 from .matrices import plan_array, plan_strips
+from .reading import Reading
 
 MODEL_KEYS = ("model.matrix", "model.strips", "model.psf", "model.factory")
 
 
-def plan_model(
-    job: Job, team: Team, pause: Callable[[], None], notes: list[str]
-) -> tuple[ModelPlan, Grid]:
+def plan_model(reading: Reading) -> tuple[ModelPlan, Grid]:
+    job = reading.job
     given = [key for key in MODEL_KEYS if job[key] is not None]
     if len(given) != 1:
         found = " and ".join(given) or "no model"
@@ -43,31 +42,35 @@ def plan_model(
     if job["data.values"] is None:
         raise job.error("the job has no data.values. Name the file of observations there.")
     if given == ["model.strips"]:
-        return plan_strips(job, team, pause)
+        return plan_strips(reading)
     if given == ["model.psf"]:
-        return _plan_psf(job, team, notes)
-    model = _call_factory(job, team) if given == ["model.factory"] else job["model.matrix"]
+        return _plan_psf(reading)
+    model = job["model.matrix"]
+    if given == ["model.factory"]:
+        model = _call_factory(job, reading.team)
     if job["model.adjoint_tolerance"] is not None:
-        notes.append(
+        reading.notes.append(
             "The adjoint was accepted as inexact, by model.adjoint_tolerance. The minimiser, any "
             "sd and any duality gap are then approximate too."
         )
     if isinstance(model, PETSc.Mat):
-        return _plan_petsc(job, model, team)
+        return _plan_petsc(reading, model)
     if is_from_pylops_mpi(model):
-        return _plan_pylops_mpi(job, model, team, notes)
+        return _plan_pylops_mpi(reading, model)
     if hasattr(model, "matvec"):
-        return _plan_serial(job, model, team, notes)
-    return plan_array(job, model, team, pause)
+        return _plan_serial(reading, model)
+    return plan_array(reading, model)
 
 
-def _plan_psf(job: Job, team: Team, notes: list[str]) -> tuple[ModelPlan, Grid]:
+def _plan_psf(reading: Reading) -> tuple[ModelPlan, Grid]:
+    job = reading.job
+    team = reading.team
     with team.together():
         shape = job["grid.shape"]
         if shape is None:
-            with open_value(job["data.values"], "data.values") as data:
+            with reading.array(job["data.values"], "data.values") as data:
                 shape = tuple(n for n in data.shape if n != 1) or (1,)
-        with open_value(job["model.psf"], "model.psf") as source:
+        with reading.array(job["model.psf"], "model.psf") as source:
             psf = source.read()
     psf = psf if psf.ndim <= len(shape) else psf.squeeze()
     if psf.ndim > len(shape) or not psf.size:
@@ -79,11 +82,11 @@ def _plan_psf(job: Job, team: Team, notes: list[str]) -> tuple[ModelPlan, Grid]:
         index = np.argwhere(~np.isfinite(psf))[0].tolist()
         raise InputError(f"{source.name} holds NaN or infinity at index {index}. Replace it.")
     if psf.min() >= 0 and abs(psf.sum() - 1) > 0.05:
-        notes.append(
+        reading.notes.append(
             f"model.psf sums to {psf.sum():.4g}, and was used as given. Divide it by that if the "
             "blur keeps the total brightness."
         )
-    psf = _centred(psf, shape, notes)
+    psf = _centred(psf, shape, reading.notes)
     # A PSF of fewer dimensions blurs each frame of a sequence.
     psf = psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
     check_size(team, math.prod(shape), math.prod(shape), "grid.shape")
@@ -146,9 +149,10 @@ def _call_factory(job: Job, team: Team) -> Any:
     return model
 
 
-def _plan_petsc(job: Job, mat: Any, team: Team) -> tuple[ModelPlan, Grid]:
+def _plan_petsc(reading: Reading, mat: Any) -> tuple[ModelPlan, Grid]:
+    team = reading.team
     if mat.getComm().getSize() != team.size:
-        raise job.error(
+        raise reading.job.error(
             f"the PETSc Mat is shared by {mat.getComm().getSize()} ranks, but the run has "
             f"{team.size}. Create it on the run's communicator."
         )
@@ -156,16 +160,15 @@ def _plan_petsc(job: Job, mat: Any, team: Team) -> tuple[ModelPlan, Grid]:
     data, columns = (Layout.of_shares(team, size) for size in mat.getLocalSize())
     check_size(team, data.size, columns.size, "the model")
     with team.together():
-        grid = flat_grid(job, columns.size, "the model")
+        grid = flat_grid(reading, columns.size, "the model")
     unknowns = columns if len(grid.shape) == 1 else Layout.even(team, grid.shape, grid.axis)
     plan = ModelPlan(unknowns, data, lambda: PetscModel(mat, columns, unknowns, data), None)
     return plan, grid
 
 
-def _plan_pylops_mpi(
-    job: Job, operator: Any, team: Team, notes: list[str]
-) -> tuple[ModelPlan, Grid]:
-    grid = _operator_grid(job, operator, team, notes)
+def _plan_pylops_mpi(reading: Reading, operator: Any) -> tuple[ModelPlan, Grid]:
+    team = reading.team
+    grid = _operator_grid(reading, operator)
     columns, rows = find_sides(operator, team)
     is_flat = len(grid.shape) == 1
     unknowns = columns.layout if is_flat else Layout.even(team, grid.shape, grid.axis)
@@ -173,19 +176,20 @@ def _plan_pylops_mpi(
     return ModelPlan(unknowns, rows.layout, build, None), grid
 
 
-def _operator_grid(job: Job, operator: Any, team: Team, notes: list[str]) -> Grid:
+def _operator_grid(reading: Reading, operator: Any) -> Grid:
     """A PyLops operator states the shapes of its unknowns and data, in `dims` and `dimsd`."""
+    team = reading.team
     observations, size = (int(n) for n in operator.shape)
     check_size(team, observations, size, "the model")
     dims, dimsd = (_stated(operator, *each) for each in (("dims", size), ("dimsd", observations)))
     with team.together():
         for key in ("data.values", "data.sigma", "data.background") if dimsd else ():
-            _require_shape(job, key, dimsd)
-        grid = flat_grid(job, size, "the model")
-    if dims and len(grid.shape) == 1 and not grid.is_image and not began_flat(job):
+            _require_shape(reading, key, dimsd)
+        grid = flat_grid(reading, size, "the model")
+    if dims and len(grid.shape) == 1 and not grid.is_image and not began_flat(reading.job):
         return Grid(dims, is_image=True)
     if dims and grid.is_image and len(_long(grid.shape)) > 1 and _long(grid.shape) != _long(dims):
-        notes.append(
+        reading.notes.append(
             f"grid.shape is {list(grid.shape)}, but the model's dims are {list(dims)}. The first "
             "was used: check that it is in the model's order."
         )
@@ -204,11 +208,12 @@ def _long(shape: Sequence[int]) -> list[int]:
     return [n for n in shape if n != 1]
 
 
-def _require_shape(job: Job, key: str, wanted: tuple[int, ...]) -> None:
+def _require_shape(reading: Reading, key: str, wanted: tuple[int, ...]) -> None:
+    job = reading.job
     value = job[key]
     if value is None or isinstance(value, float | Field) or str(value) == "estimate":
         return
-    with open_value(value, key) as source:
+    with reading.files.array(value, key) as source:
         if len(_long(source.shape)) > 1 and _long(source.shape) != _long(wanted):
             raise job.error(
                 f"{key} has the shape {list(source.shape)}, but the model's dimsd is "
@@ -216,8 +221,10 @@ def _require_shape(job: Job, key: str, wanted: tuple[int, ...]) -> None:
             )
 
 
-def _plan_serial(job: Job, operator: Any, team: Team, notes: list[str]) -> tuple[ModelPlan, Grid]:
-    grid, observations = _operator_grid(job, operator, team, notes), int(operator.shape[0])
+def _plan_serial(reading: Reading, operator: Any) -> tuple[ModelPlan, Grid]:
+    team = reading.team
+    grid = _operator_grid(reading, operator)
+    observations = int(operator.shape[0])
     on_first = np.arange(team.size + 1) > 0
     unknowns = Layout(team, grid.shape, grid.axis, on_first * grid.shape[grid.axis])
     data = Layout(team, (observations,), 0, on_first * observations)

@@ -3,26 +3,32 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._files import table_behind
-from .._grid.missing import MARKS, equals, mark_note
 from .._grid.periods import SLACK
 from .._grid.units import factor
 from .._job.job import Job
+from .._notes import WarningNote
 from .._operators.noise import Markov, Noise, Series
 from .._operators.wavelets import Wavelets
 from .._parallel.exchange import Relayout
 from .._parallel.layout import Layout
 from .._parallel.quantiles import exact_median
 from .atmosphere.network import wanted_span
-from .fields import Share, own_times, read_share
-from .sampling import Offsets, Sampling, correlated_series, make_offsets, read_times, require_dates
+from .fields import Share
+from .paired import complete_dates_of_values, read_paired
+from .reading import Reading
+from .sampling import (
+    Offsets,
+    Sampling,
+    correlated_series,
+    make_offsets,
+    observation_times,
+    require_dates,
+)
 
 # These follow the dates of the values, where the model has none.
 _BESIDE = ("data.background", "data.sigma")
@@ -106,53 +112,78 @@ class Observations:
 
 
 def read_observations(
-    job: Job, layout: Layout, times: np.ndarray | None, notes: list[str]
+    reading: Reading,
+    layout: Layout,
+    times: np.ndarray | None = None,
+    kept: np.ndarray | None = None,
 ) -> Observations:
-    """Those of a [model] job. `times` are the dates that the model gives them, if any."""
-    sampling = Sampling(read_times(job, layout, times))
+    """Those of a [model] job. `times` are the dates that the model gives them, and `kept` tells
+    which of them the `keep` of the model's file leaves."""
+    job = reading.job
+    sampling = Sampling(observation_times(reading, layout, times))
     times = sampling.times
-    if times is None and any(np.ndim(job[k]) or isinstance(job[k], str) for k in _BESIDE):
-        times = own_times(job["data.values"], layout)
-    read = partial(read_share, layout=layout, times=times, notes=notes)
-    values = read(job["data.values"], "data.values", uniform=False)
-    values.require(~np.isinf(values.values), "finite, or NaN for a missing observation")
-    notes += _doubts(job, values)
-    values = replace(_unmarked(job, values, notes), units=values.units or job["data.units"])
+    if times is None and any(np.ndim(job[key]) or isinstance(job[key], str) for key in _BESIDE):
+        times = complete_dates_of_values(reading, layout)
+    values = _read_values(reading, layout, times)
     require_dates(job, sampling)
+    if kept is not None:
+        values.values = np.where(kept[layout.indices()], values.full(), np.nan)
     if job["data.start"] or job["data.end"]:
         assert sampling.times is not None
-        (start, end), mine = wanted_span(job), sampling.times[layout.indices()] + SLACK
-        inside = (mine >= start) & (mine < end)
-        if not layout.team.any(inside.any()):
+        start, end = wanted_span(job)
+        own_times = sampling.times[layout.indices()] + SLACK
+        is_inside = (own_times >= start) & (own_times < end)
+        if not layout.team.any(is_inside.any()):
             raise job.error("no observation is dated between data.start and data.end. Widen them.")
-        values.values = np.where(inside, values.full(), np.nan)
-    missing = np.isnan(values.full())
-    background = read(job.get("data.background", 0.0), "data.background")
-    background = _unmarked(job, background, notes) if not background.is_uniform else background
+        values.values = np.where(is_inside, values.full(), np.nan)
+    is_missing = np.isnan(values.full())
+
+    given = job.get("data.background", 0.0)
+    background = read_paired(reading, given, "data.background", layout, times)
     expected = "a finite number. Replace it, or make that observation NaN"
-    background.require(np.isfinite(background.values) | missing, expected)
-    given, sigma = job["data.sigma"], None
+    background.require(np.isfinite(background.values) | is_missing, expected)
+
+    given = job["data.sigma"]
     if isinstance(given, str) and given == "estimate":
         given = estimate_noise(job, values.full() - background.compact(), layout)
-        notes.append(f"data.sigma was estimated as {given:.6g}, from the data's finest wavelets.")
+        note = f"data.sigma was estimated as {given:.6g}, from the data's finest wavelets."
+        reading.notes.append(note)
+    sigma = None
     if given is not None:
-        sigma = read(given, "data.sigma")
-        good = (sigma.values > 0) & np.isfinite(sigma.values)
-        sigma.require(good | missing, "positive. To drop an observation, make its value NaN")
-    found = with_errors(job, Observations(values, background, sigma, sampling), notes)
+        sigma = read_paired(reading, given, "data.sigma", layout, times)
+        is_good = (sigma.values > 0) & np.isfinite(sigma.values)
+        sigma.require(is_good | is_missing, "positive. To drop an observation, make its value NaN")
+
+    found = with_errors(reading, Observations(values, background, sigma, sampling))
     if 0 < found.missing < layout.size:
-        notes.append(f"Missing observations were dropped: {found.missing} of {layout.size}.")
+        note = f"Missing observations were dropped: {found.missing} of {layout.size}."
+        reading.notes.append(note)
     return found
 
 
-def with_errors(job: Job, data: Observations, notes: list[str]) -> Observations:
+def _read_values(reading: Reading, layout: Layout, times: np.ndarray | None) -> Share:
+    values = read_paired(reading, reading.job["data.values"], "data.values", layout, times)
+    values.require(~np.isinf(values.values), "finite, or NaN for a missing observation")
+    given = reading.job["data.units"]
+    if given and values.units and abs((factor(given, values.units) or 0.0) - 1) > 1e-9:
+        text = (
+            f'data.units is "{given}", but {values.name} is in "{values.units}". data.sigma and '
+            "data.background were taken to be in the second."
+        )
+        reading.notes.append(WarningNote(text))
+    return replace(values, units=values.units or given)
+
+
+def with_errors(reading: Reading, data: Observations) -> Observations:
     """Count the observations, and add the offsets and the correlation that the job asks for."""
-    layout, fitted, correlation = data.values.layout, data.fitted, None
+    job = reading.job
+    layout = data.values.layout
+    fitted = data.fitted
+    correlation = None
     counts = layout.team.sums(fitted=fitted.sum(), missing=np.isnan(data.values.full()).sum())
     if not counts["fitted"]:
-        notes.append(
-            f"Every observation in {data.values.name} is missing: the answer is the prior."
-        )
+        text = f"Every observation in {data.values.name} is missing: the answer is the prior."
+        reading.notes.append(WarningNote(text))
     for key in ("data.correlation", "background.sigma", "fit"):
         if job.given(key) and data.sigma is None:
             raise job.error(f"{key} needs the noise level. Set data.sigma.")
@@ -169,45 +200,6 @@ def with_errors(job: Job, data: Observations, notes: list[str]) -> Observations:
         offsets=make_offsets(job, data.sampling, layout),
         correlation=correlation,
     )
-
-
-def _doubts(job: Job, values: Share) -> list[str]:
-    """Notes on what [sites] would act on, but a [model] job takes as it is."""
-    notes, given, file = [], job["data.units"], job["data.values"]
-    if given and values.units and abs((factor(given, values.units) or 0.0) - 1) > 1e-9:
-        notes.append(
-            f'data.units is "{given}", but {values.name} is in "{values.units}". data.sigma and '
-            "data.background were taken to be in the second."
-        )
-    if isinstance(file, str) and values.layout.team.first(lambda: _has_flags(file)):
-        notes.append(f"{values.name} has flags, which only [sites] applies. Blank the bad values.")
-    return notes
-
-
-def _has_flags(file: str) -> bool:
-    return any(table_behind(file, Path(), name) is not None for name in ("flag", "qcflag"))
-
-
-def _unmarked(job: Job, share: Share, notes: list[str]) -> Share:
-    """With NaN for data.missing, and for a usual code that stands far beyond all other values."""
-    values, team = share.values, share.layout.team
-    if (declared := job["data.missing"]) is not None:
-        values = np.where(equals(values, declared), np.nan, values)
-    lowest, highest = np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0)
-    reached = [mark for mark in MARKS if 1.001 * lowest <= mark <= 1.001 * highest]
-    found = team.max([mark in reached and bool(equals(values, mark).any()) for mark in MARKS])
-    if marks := [mark for mark, is_there in zip(MARKS, found, strict=True) if is_there]:
-        others = values[~np.any([equals(values, mark) for mark in marks], axis=0)]
-        for mark in marks:
-            if team.any(np.any(others / mark > 0.5)):
-                notes.append(
-                    f"{share.name} holds {mark:.10g}, which was used as a measurement. If it "
-                    f"marks a gap, set data.missing = {mark:.10g}."
-                )
-            else:
-                values = np.where(equals(values, mark), np.nan, values)
-                notes.append(mark_note(share.name, mark))
-    return replace(share, values=values)
 
 
 def _checksum(whole: np.ndarray | None, layout: Layout) -> int | None:

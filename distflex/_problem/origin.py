@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from .._grid.dates import shown
 from .._grid.grid import Grid
 from .._grid.units import factor, product_factor
-from .._job.job import Job
+from .._notes import WarningNote
 from .._operators.model import Model, ModelPlan
-from .._parallel.team import Team
-from .atmosphere.masks import Mask
 from .fields import Share
-from .fluxes import in_units, stated_units
-from .gas import gas_of
+from .fluxes import in_units, stated_units, units_remedy
+from .matrices import kept_observations
 from .models import plan_model
 from .observations import Observations, read_observations
-from .regions import find_mask
+from .reading import Reading
 
 
 @dataclass(frozen=True)
@@ -30,76 +29,111 @@ class Origin:
     has_truth: bool = False
     missing: int = 0  # how many of the observations are missing
     units: str | None = None  # of the solution
-    mask: Mask | None = None
+    totals_domain: bool = False  # whether the results have totals for the whole domain
     account: Sequence[str] = ()  # what was understood of the files
     # Entries of the run's identity that take the place of those computed from the data.
     identity: Mapping[str, Any] = field(default_factory=dict)
 
 
-def from_files(job: Job, team: Team, pause: Callable[[], None], notes: list[str]) -> Origin:
+def from_files(reading: Reading) -> Origin:
+    job = reading.job
     if job["example"] is not None:
         raise job.error("the table [example] belongs with --example. Remove it.")
-    plan, grid = plan_model(job, team, pause, notes)
-    data = read_observations(job, plan.data, plan.times, notes)
-    units = stated_units(job, team)
-    data = _converted(job, data, plan.units, units, grid.cells is not None, notes)
+    plan, grid = plan_model(reading)
+    data = read_observations(reading, plan.data, plan.times, kept_observations(reading))
+    units = stated_units(reading)[0]
+    data = _in_own_units(reading, data)
+    data = replace(data, gain=_gain(reading, data.values, plan.units, units, grid))
     account = []
     if isinstance(job["data.values"], str) and grid.cells is not None:
+        line = f"data.values: {Path(job['data.values']).name}, {in_units(data.values.units)}"
         times = data.sampling.times
+        if times is not None:
+            line += f", {shown(times.min())} to {shown(times.max())}"
         account = [
             f"model: {grid.shape[0]:,} x {grid.shape[1]:,} steps and cells, {in_units(plan.units)}",
-            f"data.values: {job['data.values'].rpartition('/')[2]}, {in_units(data.values.units)}"
-            + ("" if times is None else f", {shown(times.min())} to {shown(times.max())}")
-            + f"; {data.count:,} used, {data.missing:,} dropped",
+            f"{line}; {data.count:,} used, {data.missing:,} dropped",
         ]
     return Origin(
         plan,
         grid,
         lambda model: (data, None),
-        data.sigma is not None,
+        noise_known=data.sigma is not None,
         missing=data.missing,
         units=units,
-        mask=find_mask(job, grid, team),
         account=account,
     )
 
 
-def _converted(
-    job: Job,
-    data: Observations,
-    model: str | None,
-    prior: str | None,
-    is_map: bool,
-    notes: list[str],
-) -> Observations:
-    """The data with the factor between their units and the model's, if all units are stated."""
-    gas, own = gas_of(job), data.values.units
+def _in_own_units(reading: Reading, data: Observations) -> Observations:
+    """With the background and σ in the units of the values."""
+    own = data.values.units
     for part in ("background", "sigma"):
         share = getattr(data, part)
-        if share is not None and (scale := factor(share.units or "", own or "")):
+        if share is None or not share.units or not own or share.units == own:
+            continue
+        scale = factor(share.units, own)
+        if scale is not None:
             data = replace(data, **{part: replace(share, values=scale * share.values)})
+            continue
+        text = f'{share.name} is in "{share.units}", but was taken to be in the values\' "{own}".'
+        value = reading.job[f"data.{part}"]
+        if isinstance(value, str):
+            text += " Give its units, as in:" + reading.files.job_lines(value, units=own)
+        reading.notes.append(WarningNote(text))
+    return data
+
+
+def _gain(
+    reading: Reading, values: Share, model: str | None, prior: str | None, grid: Grid
+) -> float:
+    """The factor from the model times the solution to the observations, if all have units."""
+    job = reading.job
+    gas = reading.gas
+    own = values.units
     stated = {"the model": model, "the observations": own, "the prior": prior}
     unknown = [name for name, units in stated.items() if not (units and gas.understands(units))]
     if unknown:
-        if model or (is_map and (any(stated.values()) or isinstance(job["data.values"], str))):
-            whose = " and ".join(filter(None, [", ".join(unknown[:-1]), unknown[-1]]))
-            notes.append(
-                f"No units were checked or converted, since those of {whose} are "
-                "not known. The model times the solution must be in the observations' units."
-            )
-        return data
+        has_files = any(stated.values()) or isinstance(job["data.values"], str)
+        if model or (grid.cells is not None and has_files):
+            reading.notes.append(_unconverted(reading, stated, unknown))
+        return 1.0
     assert model and own and prior
+    if gas.is_flux(prior):
+        # UDUNITS takes a fraction by mass for a plain number, as it does one by moles.
+        with units_remedy(reading, job["data.values"], "ppb"):
+            gas.refuse_mass_fraction(own, values.name, model)
     # Plain units are a matter of arithmetic. Masses and named elements need the gas.
     gain = product_factor(model, prior, own)
-    if gain is None and not gas.is_flux(prior):
-        raise job.error(
-            f'the units do not fit together: the model is in "{model}" and the prior in "{prior}", '
-            f'whose product is not the observations\' "{own}". Correct them.'
-        )
-    if gain is None:
-        gain = gas.sensitivity(model, "model.matrix") * gas.flux(prior, "smooth.mean")
-        gain /= gas.fraction(own, data.values.name)
+    with units_remedy(reading, job["model.strips"] or job["model.matrix"], "(mol/mol)/(mol/m2/s)"):
+        if gain is None and not gas.is_flux(prior):
+            raise job.error(
+                f'the units do not fit together: the model is in "{model}" and the prior in '
+                f'"{prior}", whose product is not the observations\' "{own}". Correct them.'
+            )
+        if gain is None:
+            gain = gas.sensitivity(model, "model.matrix") * gas.flux(prior, "smooth.mean")
+            with units_remedy(reading, job["data.values"], "ppb"):
+                gain /= gas.fraction(own, values.name)
     if abs(gain - 1) < 1e-9:
-        return data
-    notes.append(f'The model times the prior was multiplied by {gain:.6g}, to be in "{own}".')
-    return replace(data, gain=gain)
+        return 1.0
+    note = f'The model times the prior was multiplied by {gain:.6g}, to be in "{own}".'
+    reading.notes.append(note)
+    return gain
+
+
+def _unconverted(reading: Reading, stated: dict[str, str | None], unknown: list[str]) -> str:
+    """A note if some units are not stated, and a warning if all are but some are not understood."""
+    whose = " and ".join(filter(None, [", ".join(unknown[:-1]), unknown[-1]]))
+    text = (
+        f"No units were checked or converted, since those of {whose} are not known. The model "
+        "times the solution must be in the observations' units."
+    )
+    if not all(stated.values()):
+        return text
+    keys = {"the model": "model.matrix", "the observations": "data.values"}
+    value = reading.job[keys.get(unknown[0], "smooth.mean")]
+    text += f' "{stated[unknown[0]]}" is not understood.'
+    if isinstance(value, str):
+        text += " Give other units:" + reading.files.job_lines(value, units="UNITS")
+    return WarningNote(text)

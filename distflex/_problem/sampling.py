@@ -2,22 +2,23 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._errors import InputError
-from .._files import open_value, table_behind
-from .._grid.calendars import is_dated
-from .._grid.dates import dates_along, decode_dates, shown, table_dates
+from .._files.keep import narrow
+from .._files.times import read_times
+from .._grid.dates import shown
 from .._grid.periods import as_dates, as_hours
 from .._grid.units import factor
 from .._job.job import Job
 from .._operators.noise import Series
 from .._parallel.layout import Layout
 from .atmosphere.boundary import EDGES
+from .paired import dates_of_values
+from .reading import Reading
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Sampling:
     leaving: np.ndarray | None = None  # the fraction of its particles that leave by each edge
     listed: np.ndarray | None = None  # whether the results show it; None if all
     dropped: dict[str, Counter[str]] = field(default_factory=dict)  # by site and cause
+    positions: np.ndarray | None = None  # the (lat, lon) of its receptor, which may be NaN
 
     def site_of(self, indices: np.ndarray) -> np.ndarray:
         return np.zeros(len(indices), np.intp) if self.site is None else self.site[indices]
@@ -50,13 +52,20 @@ class Offsets:
     sigma: float
 
 
-def read_times(job: Job, layout: Layout, models: np.ndarray | None) -> np.ndarray | None:
+def observation_times(
+    reading: Reading, layout: Layout, models: np.ndarray | None
+) -> np.ndarray | None:
     """The dates of a [model] job's observations: data.times, or else the model's, or else those
     of data.values if the job needs any. Collective."""
-    key = "data.times" if job["data.times"] is not None else "data.values"
-    if key == "data.values" and (models is not None or not _needs_dates(job)):
+    job = reading.job
+    if job["data.times"] is not None:
+        key = "data.times"
+        times = layout.team.first(lambda: _given_times(reading, job["data.times"], layout.size))
+    elif models is None and _needs_dates(job):
+        key = "data.values"
+        times = dates_of_values(reading, layout)
+    else:
         return models
-    times = layout.team.first(lambda: _dates_in(job[key], key, layout.size))
     if times is not None and (len(times) != layout.size or not np.isfinite(times).all()):
         raise job.error(
             f"{key} has {np.isfinite(times).sum()} dates, but the model has {layout.size} "
@@ -66,9 +75,10 @@ def read_times(job: Job, layout: Layout, models: np.ndarray | None) -> np.ndarra
 
 
 def require_dates(job: Job, sampling: Sampling) -> None:
-    for key in _needs_dates(job) if sampling.times is None else ():
+    if sampling.times is None and _needs_dates(job):
         raise job.error(
-            f"{key} needs the observations' dates. Set data.times to a file or column of them."
+            f"{_needs_dates(job)[0]} needs the observations' dates. Set data.times to a file or "
+            "column of them."
         )
 
 
@@ -121,29 +131,37 @@ def make_offsets(job: Job, sampling: Sampling, layout: Layout) -> Offsets | None
 
 def _needs_dates(job: Job) -> list[str]:
     keys = [key for key in ("data.correlation", "data.start", "data.end") if job.given(key)]
-    return keys + ['background.per = "month"'] * ("month" in job.get("background.per", ()))
+    if "month" in job.get("background.per", ()):
+        keys.append('background.per = "month"')
+    return keys
 
 
-def _dates_in(value: Any, key: str, count: int) -> np.ndarray | None:
-    """Bare numbers in data.times are hours."""
-    is_times = key == "data.times"
-    if not isinstance(value, str) and is_times and np.asarray(value).dtype.kind in "MU":
+def _given_times(reading: Reading, value: Any, count: int) -> np.ndarray | None:
+    """From data.times, in which bare numbers are hours."""
+    key = "data.times"
+    if not isinstance(value, str) and np.asarray(value).dtype.kind in "MU":
         try:
             return as_hours(np.asarray(value, "datetime64[ms]")).ravel()
         except ValueError as error:
             raise InputError(f"{key}: {error}. Write dates as in 2021-06-01T12:00.") from None
-    table = table_behind(value, Path()) if isinstance(value, str) else None
-    if table is not None and (dates := table_dates(table)) is not None:
-        return dates
-    if not is_times and not (isinstance(value, str) or hasattr(value, "coords")):
-        return None
-    with open_value(value, key) as source:
-        if is_times and is_dated(source.units or ""):
-            calendar = str(source.attrs.get("calendar", "standard"))
-            return decode_dates(source.read().ravel(), str(source.units), calendar, source.name)
-        dates = dates_along(source, source.shape.index(count)) if count in source.shape else None
-        if dates is not None or not is_times:
-            return dates
-        if (hours := factor(source.units or "hours", "hour")) is None:
-            raise InputError(f'{key} ({source.name}) is in "{source.units}". Give dates, or hours.')
-        return hours * source.read().ravel()
+    with reading.files.open(value, key) as file:
+        named = file.require(file.wanted) if file.wanted else None
+        if file.is_table or (named is not None and named.dims is not None):
+            if named is None or named.size != count:
+                narrow(file)
+                named = named and file.require(named.name)
+            times = None if named is None else read_times(file, [named])
+            # A column of days may have its clock in another.
+            if file.is_table and (times is None or not (times.stamps % 24).any()):
+                times = read_times(file, file.variables)
+            if times is not None:
+                return times.starts
+    with reading.files.array(value, key) as array:
+        times = array.times(array.shape.index(count)) if count in array.shape else None
+        if times is not None:
+            return times.starts
+        units = array.variable.units if array.variable else array.units
+        hours = factor(units or "hours", "hour")
+        if hours is None:
+            raise InputError(f'{key} ({array.name}) is in "{units}". Give dates, or hours.')
+        return hours * array.read().ravel() / array.scale

@@ -10,7 +10,6 @@ import numpy as np
 from .._errors import InputError
 from .._grid.grid import Grid
 from .._grid.units import factor
-from .._job.job import Job
 from .._job.priors import WHOLE, term_means
 from .._operators.correlations import Kernel
 from .._operators.covariance import CovarianceTerm
@@ -18,7 +17,6 @@ from .._parallel.layout import Layout
 from .correlations import Correlations, read_partition
 from .fields import Share
 from .fluxes import FluxReader, unstated
-from .gas import gas_of
 from .kernels import (
     SPACE_RANGES,
     TIME_RANGES,
@@ -26,6 +24,7 @@ from .kernels import (
     read_space_kernel,
     read_time_kernel,
 )
+from .reading import Reading
 
 # The square of an sd must neither overflow nor vanish.
 _SMALLEST_SD = 1e-150
@@ -44,21 +43,21 @@ class Sector:
 
     def __init__(
         self,
-        job: Job,
+        reading: Reading,
         name: str,
         table: str,
         layout: Layout,
         grid: Grid,
         reader: FluxReader,
-        notes: list[str],
     ) -> None:
+        job = reading.job
         self.name = name
         self.table = table
         self._job = job
         self._layout = layout
         self.space = read_space_kernel(job, grid, f"{table}.space")
         self.time = read_time_kernel(job, grid, f"{table}.time")
-        self.partition = read_partition(job, f"{table}.space.regions", layout, grid, notes)
+        self.partition = read_partition(job, f"{table}.space.regions", layout, grid, reading.notes)
 
         # An inventory has gaps over the sea, but a gap in any other kind of prior is a mistake.
         gaps = None if grid.cells is None else 0.0
@@ -79,7 +78,7 @@ class Sector:
             self.relative_sigma = math.log(job[f"{table}.geometric_sigma"])
         self.sigma = self._read_sigma(reader)
         if self.mean_parts or name != WHOLE:
-            self._check_units(means.values(), reader.units)
+            self._check_units(reading, means, reader.units)
 
         self.is_fixed = not layout.team.any(np.any(self.sd({})))
         if self.is_fixed and self.is_lognormal:
@@ -93,7 +92,7 @@ class Sector:
                 f"Set {table}.sigma."
             )
         if self.is_fixed and (self.space or self.time):
-            notes.append(
+            reading.notes.append(
                 f"{table} has no sd, so it is held fixed and its kernels have no effect. To let it "
                 f"change, set {table}.sigma or {table}.relative_sigma."
             )
@@ -143,14 +142,14 @@ class Sector:
         sigma.require(sigma.values >= 0, "positive, or 0 to hold it at the prior mean")
         return sigma
 
-    def _check_units(self, means: Iterable[Share], units: str | None) -> None:
+    def _check_units(self, reading: Reading, means: Mapping[str, Share], units: str | None) -> None:
         """Arrays that are to be added up must all be in the solution's units, or convertible."""
         if units is None:
             return
-        for mean in means:
+        for key, mean in means.items():
             if mean.units is None and not mean.is_uniform:
-                raise unstated(mean.name)
-        if self.name == WHOLE or gas_of(self._job).is_flux(units):
+                raise unstated(reading, key, term_means(self._job, self.table)[key])
+        if self.name == WHOLE or reading.gas.is_flux(units):
             return  # The reader has converted every flux, or refused it.
         for share in (self.mean, self.sigma):
             if share.units not in (None, units) and factor(share.units or "", units) is None:

@@ -1,109 +1,139 @@
 """A job's [sites]: footprints, dated observations and a boundary, as a model and its data."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from .._errors import InputError
+from .._files import remedied
 from .._grid.dates import shown
-from .._grid.gases import Gas, flux_units_in
+from .._grid.gases import flux_units_in
 from .._grid.grid import Cells, Grid
-from .._grid.regrid import span_note
-from .._job.job import Job
+from .._grid.maps import Maps, span_note
+from .._job.priors import prior_means
 from .._notes import WarningNote
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
 from .._operators.model import ModelPlan
 from .._parallel.layout import Layout
 from .._parallel.memory import check_size
-from .._parallel.team import Team
-from .atmosphere.boundary import Boundary
+from .atmosphere.boundary import Boundary, BoundaryFile
 from .atmosphere.footprints import FootprintFile, common_lattice
-from .atmosphere.netcdf import files_of
 from .atmosphere.network import Network, list_footprints, read_network, step_edges, survey_files
-from .atmosphere.records import read_record
 from .atmosphere.transport import Seen, Transport
 from .fields import Share
-from .fluxes import open_maps, sectors_of, stated_units, unstated
-from .gas import gas_of
+from .fluxes import open_maps, stated_units, units_remedy, unstated
 from .observations import Observations, with_errors
 from .origin import Origin
+from .reading import Reading, counted, files_of
 from .regions import find_mask
 from .sampling import Sampling
+from .series import read_series
 
 # NAME rounds each slice of a footprint to five decimals, which loses a few percent of its sum.
 _SLICES_TOLERANCE = 0.1
 
 
-def from_sites(job: Job, team: Team, pause: Callable[[], None], notes: list[str]) -> Origin:
+def from_sites(reading: Reading) -> Origin:
     """Everything that can be checked is checked before the footprints' values are read."""
-    gas, (specs, owners) = gas_of(job), list_footprints(job, team)
-    files = survey_files(specs, team, pause, resolved=False)
-    lattice, units = common_lattice(files), stated_units(job, team)
-    if units is None:
-        for key, value in sectors_of(job).items():
-            if not isinstance(value, float):
-                raise unstated(f"{key} ({value})" if isinstance(value, str) else key)
-        units = flux_units_in(files[0].units)
-        notes.append(f"No prior states units, so the fluxes are in the footprints' own: {units}.")
-    flux = gas.flux(units, f"smooth.mean ({job['smooth.mean']})")
-    found = (open_maps(v, key, lattice, gas, units, team) for key, v in sectors_of(job).items())
-    varying = [maps for maps in found if maps is not None and len(maps.coverage.spans) > 1]
-    if any(maps.coverage.is_subdaily for maps in varying):
-        if any(file.can_resolve for file in files):
-            files = survey_files(specs, team, pause, resolved=True)
-        if summed := [file.path for file in files if file.lags is None]:
-            notes.append(
-                f"The prior changes within a day, but {summed[0]} is summed over time and has no "
-                "fp_HiTRes. It sees only a mean of it, so a daily cycle may bias the answer."
-            )
-    sensitivities = np.array([gas.sensitivity(f.units, f"{f.path}:{f.variable}") for f in files])
-    network = read_network(job, team, gas, files, owners, pause, notes)
+    job = reading.job
+    team = reading.team
+    specs, owners = list_footprints(reading)
+    files = survey_files(reading, specs, resolved=False)
+    lattice = common_lattice(files)
+    units, flux = _flux_units(reading, files[0])
+    priors = [open_maps(reading, v, key, lattice, units) for key, v in prior_means(job).items()]
+    varying = [maps for maps in priors if maps is not None and len(maps.coverage.spans) > 1]
+    files = _resolved_if_needed(reading, files, varying)
+    sensitivities = _sensitivities(reading, files)
+    network = read_network(reading, files, owners)
     edges = step_edges(job, files, network)
     shape = (len(edges) - 1, lattice.shape[0] * lattice.shape[1])
     check_size(team, len(network.values), shape[0] * shape[1], "[sites]")
-    grid = Grid(shape, Cells.filling(lattice), dates=edges[:-1], lattice=lattice, edges=edges)
-    background = team.first(lambda: _given_background(job, gas, network))
-    boundary, account = _open_boundary(job, team, gas, network, notes)
-    mask = find_mask(job, grid, team)
+    cells = Cells.filling(lattice)
+    grid = Grid(shape, cells, dates=edges[:-1], lattice=lattice, edges=edges, is_models_own=False)
+    background = team.first(lambda: _given_background(reading, network))
+    boundary, boundary_account = _open_boundary(reading, network)
+    find_mask(reading, "output.regions", grid)
 
     by_edge = "edge" in job.get("background.per", ())
-    transport = Transport(lattice, edges, network.windows, varying, boundary, by_edge)
-    plan = _plan(team, files, network, transport, grid, pause)
-    fraction = gas.fraction(network.units, "")
+    transport = Transport(
+        reading.files, lattice, edges, network.windows, varying, boundary, by_edge
+    )
+    plan = _plan(reading, files, network, transport, grid)
+    fraction = reading.gas.fraction(network.units, "")
     gain = sensitivities[network.file] * flux / fraction
     seen = Seen(**team.sums(**vars(transport.seen)))
     background = background + gain * seen.detail + seen.inflow / fraction
-    notes += _incomplete_slices(network, files, seen)
-    data = _observations(job, plan.data, network, files, seen, background, gain, notes)
-    account = [
-        f"grid: {lattice}; {shape[0]:,} step{'s' * (shape[0] > 1)} from {shown(edges[0])[:16]} to "
-        f"{shown(edges[-1])[:16]}",
-        *_account(network, data),
-        *account,
-    ]
+    reading.notes += _incomplete_slices(network, files, seen)
+    data = _observations(reading, plan.data, network, files, seen, background, gain)
+    steps = f"{counted(shape[0], 'step')} from {shown(edges[0])[:16]} to {shown(edges[-1])[:16]}"
     return Origin(
         plan,
         grid,
         lambda model: (data, None),
-        data.sigma is not None,
+        noise_known=data.sigma is not None,
         missing=data.missing,
         units=units,
-        mask=mask,
-        account=account,
+        totals_domain=True,
+        account=[f"grid: {lattice}; {steps}", *_account(network, data), *boundary_account],
     )
 
 
+def _flux_units(reading: Reading, footprints: FootprintFile) -> tuple[str, float]:
+    """The solution's units, and the mol m⁻² s⁻¹ in one of them."""
+    units, key, value = stated_units(reading)
+    if units is None:
+        for key, value in prior_means(reading.job).items():
+            if not isinstance(value, float):
+                raise unstated(reading, key, value)
+        units = flux_units_in(footprints.units)
+        note = f"No prior states units, so the fluxes are in the footprints' own: {units}."
+        reading.notes.append(note)
+    with units_remedy(reading, value):
+        return units, reading.gas.flux(units, f"{key} ({value})" if key else footprints.path)
+
+
+def _resolved_if_needed(
+    reading: Reading, files: list[FootprintFile], priors: Sequence[Maps]
+) -> list[FootprintFile]:
+    """A prior that changes within a day needs footprints that are resolved in time."""
+    if not any(maps.coverage.is_subdaily for maps in priors):
+        return files
+    if any(file.can_resolve for file in files):
+        files = survey_files(reading, [file.spec for file in files], resolved=True)
+    summed = [file.path for file in files if file.lags is None]
+    if summed:
+        text = (
+            f"The prior changes within a day, but {summed[0]} is summed over time and has no "
+            "fp_HiTRes. It sees only a mean of it, so a daily cycle may bias the answer."
+        )
+        reading.notes.append(WarningNote(text))
+    return files
+
+
+def _sensitivities(reading: Reading, files: Sequence[FootprintFile]) -> np.ndarray:
+    """The (mol/mol)/(mol m⁻² s⁻¹) in one unit of each file."""
+    by_units: dict[str, float] = {}
+    for file in files:
+        if file.units not in by_units:
+            with units_remedy(reading, file.spec, "(mol/mol)/(mol/m2/s)"):
+                name = f"{file.path}:{file.variable}"
+                by_units[file.units] = reading.gas.sensitivity(file.units, name)
+    return np.array([by_units[file.units] for file in files])
+
+
 def _plan(
-    team: Team,
+    reading: Reading,
     files: Sequence[FootprintFile],
     network: Network,
     transport: Transport,
     grid: Grid,
-    pause: Callable[[], None],
 ) -> ModelPlan:
+    team = reading.team
+
     def entries() -> Iterator[Batch]:
         order = np.lexsort((network.place, network.file))
         numbers, firsts = np.unique(network.file[order], return_index=True)
@@ -111,51 +141,57 @@ def _plan(
             if number % team.size == team.rank:
                 yield from transport.entries(files[number], network.place[rows], rows)
 
-    return plan_matrix(team, entries, len(network.values), grid.shape, grid.axis, pause)
+    return plan_matrix(team, entries, len(network.values), grid.shape, grid.axis, reading.pause)
 
 
-def _given_background(job: Job, gas: Gas, network: Network) -> np.ndarray | float:
+def _given_background(reading: Reading, network: Network) -> np.ndarray | float:
     """A number, or a dated series that is interpolated to the middle of each window."""
-    given = job.get("data.background", 0.0)
+    given = reading.job.get("data.background", 0.0)
     if isinstance(given, float):
         return given
     if not isinstance(given, str):
-        raise job.error("with [sites], data.background is a number or a file of dated values.")
-    background, middles = np.zeros(len(network.values)), network.windows.mean(axis=1)
+        raise reading.job.error(
+            "with [sites], data.background is a number or a file of dated values."
+        )
+    background = np.zeros(len(network.values))
     for number in np.unique(network.site):
-        record = read_record(given, network.sites[number].name, gas.name, job["data.missing"])
-        valid, rows = ~np.isnan(record.values), network.site == number
-        times, places = np.unique(record.times[valid], return_inverse=True)
-        slack = min(max(np.median(np.diff(times)) if len(times) > 1 else 0.0, 1.0), 31 * 24.0)
-        if (
-            not len(times)
-            or np.abs(middles[rows] - middles[rows].clip(*times[[0, -1]])).max() > slack
-        ):
+        rows = network.site == number
+        middles = network.windows[rows].mean(axis=1)
+        record = read_series(reading, given, network.sites[number].name)
+        record = record.select(~np.isnan(record.values))
+        times, places = np.unique(record.bounds.mean(axis=1), return_inverse=True)
+        # The series may stop short by one of its own steps, of up to a month.
+        spacing = np.median(np.diff(times)) if len(times) > 1 else 0.0
+        slack = np.clip(spacing, 1.0, 31 * 24.0)
+        if not len(times) or np.abs(middles - middles.clip(times[0], times[-1])).max() > slack:
             raise InputError(
-                f"data.background ({record.name}) does not cover {shown(middles[rows].min())} to "
-                f"{shown(middles[rows].max())}. Extend it, or narrow data.start and data.end."
+                f"data.background ({record.name}) does not cover {shown(middles.min())} to "
+                f"{shown(middles.max())}. Extend it, or narrow data.start and data.end."
             )
-        scale = gas.fraction(record.units or network.units, record.name)
-        means = np.bincount(places, record.values[valid]) / np.bincount(places)
-        background[rows] = np.interp(middles[rows], times, means) * scale
-    return background / gas.fraction(network.units, "")
+        with remedied(reading.files.job_lines(given, units="ppb")):
+            scale = reading.gas.fraction(record.units or network.units, record.name)
+        means = np.bincount(places, record.values) / np.bincount(places)
+        background[rows] = np.interp(middles, times, means) * scale
+    return background / reading.gas.fraction(network.units, "")
 
 
-def _open_boundary(
-    job: Job, team: Team, gas: Gas, network: Network, notes: list[str]
-) -> tuple[Boundary | None, list[str]]:
+def _open_boundary(reading: Reading, network: Network) -> tuple[Boundary | None, list[str]]:
     key = "background.boundary"
-    if job[key] is None:
+    if reading.job[key] is None:
         return None, []
-    boundary = team.first(lambda: Boundary(files_of(job[key], key), gas))
-    name, count = boundary.specs[0], len(boundary.coverage.spans)
-    notes += span_note(
-        boundary.coverage, f"{key} ({name})", network.windows.min(), network.windows.max()
-    )
-    line = (
-        f"{key}: {name.rpartition('/')[2]}, in {boundary.units}, {count} field{'s' * (count > 1)}"
-    )
-    return boundary, [f"{line} {boundary.coverage}"]
+
+    def survey(spec: str) -> BoundaryFile:
+        with reading.files.open(spec) as file:
+            return BoundaryFile.survey(file, spec)
+
+    files = reading.team.first(lambda: [survey(spec) for spec in files_of(reading.job[key], key)])
+    boundary = Boundary(reading, files)
+    name = boundary.specs[0]
+    coverage = boundary.coverage
+    span = network.windows.min(), network.windows.max()
+    reading.notes += span_note(coverage, f"{key} ({name})", *span)
+    fields = counted(len(coverage.spans), "field")
+    return boundary, [f"{key}: {Path(name).name}, in {boundary.units}, {fields} {coverage}"]
 
 
 def _incomplete_slices(network: Network, files: Sequence[FootprintFile], seen: Seen) -> list[str]:
@@ -174,36 +210,49 @@ def _incomplete_slices(network: Network, files: Sequence[FootprintFile], seen: S
     return [WarningNote(text)]
 
 
+def _check_footprints(
+    reading: Reading, network: Network, files: Sequence[FootprintFile], seen: Seen
+) -> None:
+    """Note gaps in the footprints, and particles that do not leave the domain."""
+    job = reading.job
+    is_read = seen.present > 0
+    gappy = [files[number] for number in network.file[is_read & (seen.gaps > 0)]]
+    # STILT leaves its fill value where no particle went.
+    gappy = [file for file in gappy if file.axes.receptor is not None]
+    if gappy:
+        reading.notes.append(
+            f"{len(gappy)} footprints are partly NaN or missing, taken as 0: {gappy[0].path}."
+        )
+    if job["background.boundary"] is None and "edge" not in job.get("background.per", ()):
+        return
+    left = seen.left[is_read]
+    if np.isnan(left).any():
+        path = files[network.file[is_read][np.argmax(np.isnan(left))]].path
+        raise InputError(f"{path} has NaN among its particle locations. Write 0 for none.")
+    if np.abs(left - 1).max(initial=0.0) > 0.01:
+        text = (
+            f"From {left.min():.1%} to {left.max():.1%} of a footprint's particles leave the "
+            "domain, so the boundary misses some air. Check the particle locations."
+        )
+        reading.notes.append(WarningNote(text))
+
+
 def _observations(
-    job: Job,
+    reading: Reading,
     layout: Layout,
     network: Network,
     files: Sequence[FootprintFile],
     seen: Seen,
     background: np.ndarray,
     gain: np.ndarray,
-    notes: list[str],
 ) -> Observations:
     """A footprint that is all NaN shows only once it is read, so it stays as a missing row."""
-    empty, names = seen.present == 0, tuple(site.name for site in network.sites)
+    job = reading.job
+    _check_footprints(reading, network, files, seen)
+    empty = seen.present == 0
+    names = tuple(site.name for site in network.sites)
     for number, site in enumerate(network.sites):
         site.dropped["all NaN"] = int(np.sum(empty & (network.site == number)))
-    # STILT leaves its fill value where no particle went.
-    gappy = [files[n] for n in network.file[~empty & (seen.gaps > 0)]]
-    if gappy := [file for file in gappy if file.axes.receptor is not None]:
-        notes.append(
-            f"{len(gappy)} footprints are partly NaN or missing, taken as 0: {gappy[0].path}."
-        )
-    has_edges = job["background.boundary"] is not None or "edge" in job.get("background.per", ())
-    left = seen.left
-    if has_edges and np.isnan(left[~empty]).any():
-        path = files[network.file[np.argmax(np.isnan(left) & ~empty)]].path
-        raise InputError(f"{path} has NaN among its particle locations. Write 0 for none.")
-    if has_edges and not empty.all() and np.abs(left[~empty] - 1).max() > 0.01:
-        notes.append(
-            f"From {left[~empty].min():.1%} to {left[~empty].max():.1%} of a footprint's particles "
-            "leave the domain, so the boundary misses some air. Check the particle locations."
-        )
     values = np.where(empty, np.nan, network.values)
     sampling = Sampling(
         network.windows[:, 0],
@@ -213,6 +262,7 @@ def _observations(
         leaving=np.nan_to_num(seen.by_edge),
         listed=~empty if 0 < empty.sum() < len(empty) else None,
         dropped={site.name: +Counter(site.dropped) for site in network.sites},
+        positions=network.positions,
     )
 
     def share(whole: np.ndarray, name: str) -> Share:
@@ -227,8 +277,9 @@ def _observations(
         sigma,
         sampling,
         gain[layout.start : layout.stop],
+        prior_detail=(gain * seen.detail)[layout.start : layout.stop],
     )
-    return with_errors(job, data, notes)
+    return with_errors(reading, data)
 
 
 def _account(network: Network, data: Observations) -> Iterator[str]:
@@ -237,7 +288,6 @@ def _account(network: Network, data: Observations) -> Iterator[str]:
         kept = np.sum((network.site == number) & ~np.isnan(network.values)) - dropped["all NaN"]
         verb = "held out" if site.name in data.sampling.held_out else "used"
         causes = ", ".join(f"{count:,} {cause}" for cause, count in dropped.items())
-        yield f"site {site.name}: {kept:,} footprints {verb}" + f"; dropped: {causes}" * bool(
-            causes
-        )
+        line = f"site {site.name}: {kept:,} footprints {verb}"
+        yield f"{line}; dropped: {causes}" if causes else line
         yield from (f"  {line}" for line in site.account)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from .._grid.grid import Grid
-from .._job.job import Job
 from .._job.priors import states_prior_size, term_tables
 from .._operators.covariance import Covariance
 from .._parallel.fingerprint import Fingerprint, fingerprint
@@ -19,8 +18,8 @@ from .._parallel.layout import Layout
 from .correlations import Correlations
 from .fields import Share
 from .fluxes import FluxReader
-from .gas import gas_of
 from .kernels import needs_step_hours
+from .reading import Reading
 from .sector import Sector, sum_of_shares
 
 # An angle at which no grid has a cell.
@@ -33,18 +32,17 @@ class SmoothPrior:
     `units` are the solution's, if they are known.
     """
 
-    def __init__(
-        self, job: Job, layout: Layout, grid: Grid, units: str | None, notes: list[str]
-    ) -> None:
+    def __init__(self, reading: Reading, layout: Layout, grid: Grid, units: str | None) -> None:
+        job = reading.job
         self._job = job
         self._layout = layout
         self._grid = grid
         self.units = units
         self._correlations = Correlations(job, layout, grid)
 
-        reader = FluxReader(layout, grid, gas_of(job), units, notes)
+        reader = FluxReader(reading, layout, grid, units)
         self.terms = [
-            Sector(job, name, table, layout, grid, reader, notes)
+            Sector(reading, name, table, layout, grid, reader)
             for name, table in term_tables(job).items()
         ]
         self.has_sectors = "sectors" in job.tables

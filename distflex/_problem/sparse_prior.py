@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .._grid.grid import Grid
-from .._job.job import Job
 from .._job.schema import TREES
 from .._operators.persistence import Persistence
 from .._operators.wavelets import Wavelets, is_orthogonal
@@ -16,9 +15,11 @@ from .._solvers.penalties.groups import Groups, Listed, Singles, TimeSeries
 from .._solvers.penalties.penalty import Penalty
 from .._solvers.penalties.trees import tree_groups
 from .._solvers.problem import Transform
-from .fields import Share, read_share
+from .fields import Share
+from .fluxes import FluxReader
 from .kernels import kernel_identity, read_time_kernel, step_hours
 from .labels import read_groups
+from .reading import Reading
 
 _NAMED = ("none", "time", *TREES)
 
@@ -26,8 +27,11 @@ _NAMED = ("none", "time", *TREES)
 class SparsePrior:
     """Checked and read on creation. The large parts are made by `penalty`."""
 
-    def __init__(self, job: Job, layout: Layout, grid: Grid, notes: list[str]) -> None:
-        self._job, self._layout, self._grid = job, layout, grid
+    def __init__(self, reading: Reading, layout: Layout, grid: Grid, units: str | None) -> None:
+        job = reading.job
+        self._job = job
+        self._layout = layout
+        self._grid = grid
         self.persistence = read_time_kernel(job, grid, "sparse.persistence")
         self.wavelet = self._wavelet()
         groups = job.get("sparse.groups", "time" if self.persistence else "none")
@@ -41,13 +45,15 @@ class SparsePrior:
                 'sparse.groups = "time" needs to know the time steps. Set grid.cells, or a '
                 "grid.shape whose first axis is time."
             )
-        self._listed = (
-            read_groups(groups, layout, grid, notes) if self.grouping == "listed" else None
-        )
+        self._listed = None
+        if self.grouping == "listed":
+            self._listed = read_groups(reading, groups, layout, grid)
         self.total_variation = bool(job["sparse.total_variation"])
         if self.total_variation:
-            self._check_variation(notes)
-        self._lower, self._upper = self._bound("lower", -np.inf), self._bound("upper", np.inf)
+            self._check_variation(reading.notes)
+        reader = FluxReader(reading, layout, grid, units)
+        self._lower = self._bound(reader, "lower", -np.inf)
+        self._upper = self._bound(reader, "upper", np.inf)
         upper = np.broadcast_to(self._upper.values, layout.local_shape)
         self._lower.require(self._lower.values <= upper, "at most sparse.upper. Correct one")
 
@@ -108,9 +114,9 @@ class SparsePrior:
                 "set grid.shape."
             )
 
-    def _bound(self, side: str, none: float) -> Share:
+    def _bound(self, reader: FluxReader, side: str, none: float) -> Share:
         key = f"sparse.{side}"
-        share = read_share(self._job.get(key, none), key, self._layout, self._grid)
+        share = reader.read(self._job.get(key, none), key, gaps=none if self._grid.cells else None)
         good = np.isfinite(share.values) | (share.values == none)
         share.require(good, f"a number, or {none} for no bound")
         return share

@@ -11,6 +11,7 @@ from .._job.job import Job
 from .._parallel.team import Team
 from .._problem.inputs import Survey, survey
 from .._problem.origin import from_files
+from .._problem.reading import Reading
 from .._problem.sites import from_sites
 
 
@@ -27,11 +28,15 @@ def choose_job(path: Path | None, example: str | None, overrides: Sequence[str])
 
 def survey_job(job: Job, team: Team, pause: Callable[[], None]) -> Survey:
     """Check all that the job names. `pause` is called collectively now and then, and may raise."""
-    notes: list[str] = []
     check_keys(job)
     choose_method(job)
-    source = generate if job.example else from_sites if job.sites else from_files
-    origin = source(job, team, pause, notes)
-    found = survey(job, team, origin, notes)
+    reading = Reading(job, team, pause)
+    if job.example:
+        origin = generate(reading)
+    elif job.sites:
+        origin = from_sites(reading)
+    else:
+        origin = from_files(reading)
+    found = survey(reading, origin)
     pause()
     return found

@@ -37,15 +37,15 @@ def rows(folder: Path) -> Iterator[list]:
     import scipy.sparse
     import threadpoolctl
 
-    from distflex._files import open_value
+    from distflex._files import open_array
 
     def column(spec: str) -> None:
-        with open_value(spec, "") as source:
+        with open_array(spec, Path()) as source:
             source.read()
 
     def entries(*paths: Path) -> None:
         for path in paths:
-            with open_value(str(path), "") as source:
+            with open_array(str(path), Path()) as source:
                 sum(1 for _ in source.entries())
 
     rng, csv, mtx = np.random.default_rng(0), folder / "a.csv", folder / "a.mtx"

@@ -16,9 +16,7 @@ import numpy as np
 import pandas
 
 from distflex._errors import InputError
-from distflex._files import open_array
-from distflex._grid.dates import given_dates
-from distflex._grid.positions import find_positions
+from distflex._files import InputFiles
 from tests.files.conftest import WRITERS, tiff
 
 SECONDS, SPARE_BYTES = 20, 2**31
@@ -64,15 +62,16 @@ def damaged(data, rng):
 
 def read(spec, folder):
     try:
-        with open_array(spec, folder) as source:
+        with InputFiles().array(str(folder / spec)) as source:
             source.read(tuple(slice(0, 30) for _ in source.shape))
             for part in range(2):
                 for _ in zip(range(20), source.entries(part, 2), strict=False):
                     pass
-            find_positions(source)
-            given_dates(source, 0)
+            source.positions()
+            source.times(0)
     except InputError as error:
-        assert spec.partition(":")[0] in str(error) and "\n" not in str(error), error
+        message = str(error).partition("\n[files.")[0]
+        assert spec.partition(":")[0] in message and "\n" not in message, error
 
 
 def failures(name, cases):

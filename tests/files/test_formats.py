@@ -13,7 +13,7 @@ import tifffile
 from PIL import Image
 
 from distflex._errors import InputError
-from distflex._files import open_array, split_spec
+from distflex._files import InputFiles, open_array, split_spec
 from tests.files.conftest import read_labels
 
 
@@ -75,13 +75,13 @@ def test_netcdf_packing_and_coordinates(model, tmp_path):
         expected = np.array([[1, np.nan, 3], [np.nan, 5, 30001]]) * float(np.float32(0.1)) + 1e6
         np.testing.assert_array_equal(source.read(), expected)
         assert (source.dims, source.units) == (("time", "cell"), "ppb")
-        assert {k: v.read().tolist() for k, v in source.coord_sources.items()} == {
-            "time": [3, 6],
-            "lat": [10, 20, 30],
-        }
-        assert source.coord_axes == {"time": (0,), "lat": (1,)}
-        assert source.coord_attrs["time"]["units"] == "hours since 2020-01-01"
-        assert (source.bounds(0).shape, source.bounds(1)) == ((2, 2), None)
+    with InputFiles().array("a.nc") as array:
+        assert [(other.name, axes) for other, axes in array.companions] == [
+            ("time", (0,)),
+            ("lat", (1,)),
+        ]
+        assert array.positions()["lat"].values.tolist() == [10, 20, 30]
+        assert array.times(0).stamps.tolist() == [18262 * 24 + 3, 18262 * 24 + 6]
     with open_array("a.nc:edges", tmp_path) as source:
         assert np.isnan(source.read()).all()
 

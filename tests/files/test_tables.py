@@ -11,7 +11,7 @@ import openpyxl
 import pytest
 
 from distflex._errors import InputError
-from distflex._files import bulk, open_array, read_table, read_text
+from distflex._files import InputFiles, bulk, open_array, read_text
 from distflex._files import table as tables
 from distflex._files.text import decode
 from tests.files.conftest import read_labels
@@ -189,7 +189,7 @@ def random_table(rng, count=None):
 def test_random_dialects_give_the_clean_values(save):
     for seed in range(1000):
         data, columns = random_table(random.Random(seed))
-        table = read_table(save(data))
+        table = tables.Table(save(data))
         assert len(table.names) == 4 and table.rows == len(columns["v"]), seed
         assert table.labels("Region") == columns.pop("region"), seed
         for name, values in columns.items():
@@ -206,7 +206,7 @@ def test_random_damage_gives_a_result_or_an_input_error(save, tmp_path):
             data[at : at + rng.randint(0, 9)] = [rng.choice([*b'",;\n #', rng.randrange(256)])]
         path = save(bytes(data))
         for action in (
-            lambda path: read_table(path).numbers("lat"),
+            lambda path: tables.Table(path).numbers("lat"),
             lambda path: read_labels(path.name, tmp_path, 5),
             load,
         ):
@@ -245,7 +245,7 @@ def test_numbered_columns(text, sizes, expected, save, tmp_path):
 
 @pytest.mark.parametrize("title", ["", "Report;;;\n", "Place;Values;;\n"])
 def test_the_last_comment_names_the_columns(title, save):
-    table = read_table(save(f"# a note\n{title}#Site;ch4（ppb）;Bias;\na;1.5;2;\nb;2.5;3;\n"))
+    table = tables.Table(save(f"# a note\n{title}#Site;ch4（ppb）;Bias;\na;1.5;2;\nb;2.5;3;\n"))
     assert (table.numbers("ch4").tolist(), table.units("ch4"), table.width) == (
         [1.5, 2.5],
         "ppb",
@@ -272,9 +272,9 @@ def test_spreadsheets(tmp_path):
         for row in rows:
             sheet.append(row)
     book.save(path := tmp_path / "a.xlsx")
-    with open_array("a.xlsx:ch4", tmp_path) as source:
+    with InputFiles().array(f"{path}:ch4") as source:
         assert (source.read().tolist(), source.units) == ([1883.125], "ppb")
-        assert source.table.labels("time") == ["2020-01-02 03:00:00"]
+        assert source.along(0)[0].texts() == ["2020-01-02 03:00:00"]
     for name in (":sigma", ":sd", ":sd!sigma"):
         np.testing.assert_array_equal(load(path, name), [0.35, NAN, 3])
     with pytest.raises(InputError, match="2 sheets"):
@@ -283,7 +283,7 @@ def test_spreadsheets(tmp_path):
 
 def outcome(path):
     try:
-        table = read_table(path)
+        table = tables.Table(path)
         found = [table.names, table.rows, table.labels("region"), table.labels("lon")]
         return found + [table.numbers(name).tobytes() for name in ("lat", "v")]
     except InputError as error:

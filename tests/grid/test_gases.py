@@ -2,8 +2,18 @@
 
 import pytest
 
+from distflex._files import InputFiles
 from distflex._grid.gases import Gas, flux_units_in, weighed_units
-from distflex._grid.units import unit_warnings
+from distflex._grid.units import warn_of_meaning
+from tests import towers as t
+
+
+def unit_warnings(folder, **attrs):
+    t.write(folder / "nbp.nc", flux=("x", [1.0], attrs))
+    with InputFiles().array(str(folder / "nbp.nc")) as array:
+        warn_of_meaning(array)
+    return array.file.record.notes
+
 
 YEAR = 365.25 * 86400
 
@@ -67,14 +77,14 @@ def test_mole_fractions(units, fraction):
     [("ton/km2/yr", True), ("MT km-2 yr-1", True), ("metric ton/km2/yr", False)]
     + [(f"{mass}/km2/yr", False) for mass in ("tonne", "t", "kt", "Mt", "short_ton")],
 )
-def test_a_unit_with_two_meanings_gets_a_warning(units, is_doubtful):
-    assert bool(unit_warnings(units, {}, "prior.nc")) == is_doubtful
+def test_a_unit_with_two_meanings_gets_a_warning(units, is_doubtful, tmp_path):
+    assert bool(unit_warnings(tmp_path, units=units)) == is_doubtful
 
 
-def test_a_downward_flux_gets_a_warning():
+def test_a_downward_flux_gets_a_warning(tmp_path):
     name = "surface_net_downward_mass_flux_of_carbon_dioxide_expressed_as_carbon"
-    [warning] = unit_warnings("kg m-2 s-1", {"standard_name": name}, "data/nbp.nc")
-    assert warning.endswith('[files."nbp.nc"] scale = -1')
+    [warning] = unit_warnings(tmp_path, units="kg m-2 s-1", standard_name=name)
+    assert warning.endswith('[files."nbp.nc"]\nscale = -1')
 
 
 @pytest.mark.parametrize(

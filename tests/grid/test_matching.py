@@ -1,5 +1,7 @@
 """However an array marks its positions and dates, each value reaches its own cell and time."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pandas
@@ -7,12 +9,18 @@ import pytest
 import scipy.io
 import tifffile
 import xarray
+from mpi4py import MPI
 
 from distflex._errors import InputError
-from distflex._files import open_value
+from distflex._files import InputFiles
 from distflex._files.streams import Window
 from distflex._grid.grid import Cells, Grid
-from distflex._grid.matching import on_grid, on_times
+from distflex._grid.matching import on_grid
+from distflex._job.job import Job
+from distflex._parallel.layout import Layout
+from distflex._parallel.team import Team
+from distflex._problem.paired import read_paired
+from distflex._problem.reading import Reading
 
 LAT, LON = np.meshgrid(50.0 + np.arange(4), -2.0 + np.arange(5), indexing="ij")
 DAYS = pandas.date_range("2021-06-01", periods=3)
@@ -30,7 +38,7 @@ def in_folder(tmp_path, monkeypatch):
 
 def matched(value, grid=GRID, labels=False):
     """Put together from uneven shares, one of them empty."""
-    with open_value(value, "x", labels) as source:
+    with InputFiles().array(value, "x", labels=labels) as source:
         cuts = (slice(0, 7), slice(7, 7), slice(7, grid.shape[1]))
         values = np.hstack([on_grid(source, "x", grid, grid.shape, cut) for cut in cuts])
     return np.array(source.labels)[values.astype(int)].ravel() if labels else values.ravel()
@@ -188,7 +196,7 @@ def test_a_rank_reads_only_its_share(shape, monkeypatch):
     field, sizes, at = np.arange(6 * 40_000.0).reshape(6, -1), [], Window.at
     np.save("a.npy", field.reshape(shape))
     monkeypatch.setattr(Window, "at", lambda self, first, n: sizes.append(n) or at(self, first, n))
-    with open_value("a.npy", "x") as source:
+    with InputFiles().array("a.npy") as source:
         share = on_grid(source, "x", Grid(field.shape), field.shape, slice(5000, 10_000))
     np.testing.assert_array_equal(share, field[:, 5000:10_000])
     assert sum(sizes) < 1.1 * share.nbytes
@@ -198,9 +206,16 @@ def paired(theirs, ours=range(6), as_table=True):
     """Each value is its own hour."""
     series = pandas.Series(theirs, DAYS[0] + pandas.to_timedelta(theirs, "h"), float, "v")
     series.to_csv("a.csv", index_label="time")
-    notes, times = [], START + np.array(ours, float)
-    with open_value("a.csv" if as_table else series, "x") as source:
-        return on_times(source, "x", times, times.shape, slice(0, len(times)), notes), notes
+    return on_times("a.csv" if as_table else series, START + np.array(ours, float))
+
+
+def on_times(value, times):
+    team = Team(MPI.COMM_SELF)
+    reading = Reading(Job("x", Path()), team)
+    share = read_paired(reading, value, "data.values", Layout.even(team, times.shape), times)
+    reading.settle()
+    team.close()
+    return share.values, reading.notes
 
 
 @pytest.mark.parametrize("as_table", [True, False])
@@ -228,9 +243,8 @@ def test_an_hour_off_is_never_silent():
 
 
 def test_times_that_are_not_dates_get_a_note():
-    notes, spec = [], table(np.arange(2), time=["1 juil.", "2 juil."], v=[1.5, 2.5])
-    with open_value(spec, "x") as source:
-        values = on_times(source, "x", START + np.arange(2), (2,), slice(0, 2), notes)
+    spec = table(np.arange(2), time=["1 juil.", "2 juil."], v=[1.5, 2.5])
+    values, notes = on_times(spec, START + np.arange(2))
     assert values.tolist() == [1.5, 2.5] and "could not be read as dates" in notes[0]
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from distflex._grid.maps import span_note
 from distflex._grid.periods import Coverage, as_hours, spans_of
-from distflex._grid.regrid import span_note
 from distflex._notes import warnings_among
 
 

@@ -2,19 +2,21 @@
 each footprint's particles that leave there. A short-lived gas decays on its way in."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors import InputError
-from ..._grid.gases import Gas
+from ..._files import Dataset, LabelledArray, Variable, remedied
+from ..._files.keep import narrow
+from ..._files.positions import Position
 from ..._grid.lattice import Axis
-from ..._grid.regrid import series
+from ..._grid.maps import FieldDates, in_time_order
 from ..._grid.units import factor
-from . import netcdf
-from .netcdf import attribute, dimension, find, numbers
+from ..reading import Reading
 
 EDGES = ("north", "east", "south", "west")
+_HEIGHT_NAMES = ("height", "altitude", "level", "lev")
 # No gas that is inverted makes up a hundredth of the air, so smaller numbers are in mol/mol.
 _LARGEST_FRACTION = 1e-2
 
@@ -28,19 +30,31 @@ class _Curtain:
     along: Axis
 
 
-class Boundary:
-    """Only the dates are read on creation."""
+@dataclass(frozen=True)
+class BoundaryFile:
+    dates: FieldDates
+    units: str
 
-    def __init__(self, specs: list[str], gas: Gas) -> None:
-        self.specs = specs
-        self._gas = gas
-        dated = []
-        for spec in specs:
-            with netcdf.opened(spec) as (file, _):
-                north = _variable(file, "vmr", "north")
-                self.units = self._units(file, north)
-                dated.append((spec, *_dates(file, north)))
-        self.coverage, self._fields = series(dated, "background.boundary")
+    @classmethod
+    def survey(cls, file: Dataset, spec: str) -> "BoundaryFile":
+        narrow(file)
+        north, *_ = (_variable(file, "vmr", edge) for edge in EDGES)
+        array = LabelledArray.named(file, north.name)
+        # A file for one month may have its date beside the fields, and not as an axis of them.
+        times = array.times(_curtain_axes(array, "north").time)
+        return cls(FieldDates.of(spec, array, times), _units(file, north))
+
+
+class Boundary:
+    """A field is read when a receptor first needs it."""
+
+    def __init__(self, reading: Reading, files: list[BoundaryFile]) -> None:
+        self.specs = [file.dates.spec for file in files]
+        self.units = files[-1].units
+        self._reading = reading
+        dates = [file.dates for file in files]
+        with remedied(reading.files.job_lines(self.specs[0], time="file name")):
+            self.coverage, self._fields = in_time_order(dates, "background.boundary")
         self._held: dict[int, list[_Curtain]] = {}
 
     def inflow(self, exits: "Exits", windows: np.ndarray) -> np.ndarray:
@@ -67,22 +81,28 @@ class Boundary:
 
     def _read(self, field: int) -> list[_Curtain]:
         number, place = self._fields[field]
-        with netcdf.opened(self.specs[number]) as (file, _):
+        with self._reading.files.open(self.specs[number]) as file:
+            narrow(file)
             curtains = [_curtain(file, "vmr", edge, np.array([place])) for edge in EDGES]
             for edge, curtain in zip(EDGES, curtains, strict=True):
-                units = self._units(file, _variable(file, "vmr", edge))
-                curtain.values[...] *= self._gas.fraction(units, self.specs[number])
+                units = _units(file, _variable(file, "vmr", edge))
+                with remedied(file.job_lines(units="ppb")):
+                    fraction = self._reading.gas.fraction(units, self.specs[number])
+                curtain.values[...] *= fraction * (file.rules.scale or 1.0)
             return curtains
 
-    def _units(self, file: Any, variable: Any) -> str:
-        if units := attribute(variable, "units"):
-            return units
-        if np.nanmax(np.abs(numbers(variable)), initial=0.0) < _LARGEST_FRACTION:
-            return "mol/mol"
-        raise InputError(
-            f"{file.filepath()}: {variable.name} states no units, and is too large to be in "
-            'mol/mol. Give it a units attribute, such as "ppb".'
-        )
+
+def _units(file: Dataset, variable: Variable) -> str:
+    units = file.rules.units or variable.units
+    if units:
+        return units
+    if np.nanmax(np.abs(variable.numbers()), initial=0.0) < _LARGEST_FRACTION:
+        return "mol/mol"
+    raise file.refusal(
+        f"{file.path}: {variable.name} states no units, and is too large to be in mol/mol. Give "
+        "them in the job, as in:",
+        units="ppb",
+    )
 
 
 class Exits:
@@ -91,8 +111,8 @@ class Exits:
     Air that enters there decays by exp(−age / lifetime) before it reaches the receptor.
     """
 
-    def __init__(self, file: Any, places: np.ndarray, lifetime: float | None) -> None:
-        self.path = file.filepath()
+    def __init__(self, file: Dataset, places: np.ndarray, lifetime: float | None) -> None:
+        self.path = file.path
         particles = [_curtain(file, "particle_locations", edge, places) for edge in EDGES]
         # For each receptor, the fraction of its particles that leave by any edge.
         self.total = sum(curtain.values.sum(axis=(1, 2)) for curtain in particles)
@@ -109,80 +129,70 @@ class Exits:
 
 
 def _decayed(
-    file: Any, particles: _Curtain, edge: str, places: np.ndarray, lifetime: float
+    file: Dataset, particles: _Curtain, edge: str, places: np.ndarray, lifetime: float
 ) -> _Curtain:
     name = f"mean_age_particles_{edge[0]}"
-    variable = find(file, name)
+    variable = file.find(name)
     remedy = "Add the ages, or give the background as data.background."
     if variable is None:
         raise InputError(
-            f"{file.filepath()} is for a gas with a lifetime of {lifetime:g} h, but has no {name}, "
+            f"{file.path} is for a gas with a lifetime of {lifetime:g} h, but has no {name}, "
             f"so the decay of the air from the boundary is not known. {remedy}"
         )
-    hours = factor(attribute(variable, "units").lower() or "hours", "hour") or np.nan
+    hours = factor(variable.units.lower() or "hours", "hour") or np.nan
     ages = hours * _curtain(file, "mean_age_particles", edge, places).values
     is_used = particles.values > 0
     if ages.shape != is_used.shape or not np.all(ages[is_used] >= 0):
-        raise InputError(
-            f"{file.filepath()}: {name} must hold an age wherever particles leave. {remedy}"
-        )
+        raise InputError(f"{file.path}: {name} must hold an age wherever particles leave. {remedy}")
     surviving = np.exp(-np.where(is_used, ages, 0.0) / lifetime)
     return replace(particles, values=particles.values * surviving)
 
 
-def _dates(file: Any, variable: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The stamp and the bounds of each field of a boundary's file, with NaN where it has none."""
-    axis = dimension(file, variable, "time")
-    if axis is not None:
-        time = axis[1]
-    else:
-        # A file for one month may have its date beside the fields, and not as an axis of them.
-        lone = [
-            other
-            for other in file.variables.values()
-            if other.size == 1 and " since " in attribute(other, "units").lower()
-        ]
-        if not lone:
-            return np.full(1, np.nan), np.full((1, 2), np.nan)
-        time = min(lone, key=lambda other: other.name.lower() != "time")
-    stamps = netcdf.dates(file, time).ravel()
-    bounds = netcdf.bounds_of(file, time)
-    if bounds is None:
-        return stamps, np.full((len(stamps), 2), np.nan)
-    return stamps, netcdf.dates(file, time, bounds).reshape(-1, 2)
-
-
-def _variable(file: Any, stem: str, edge: str) -> Any:
-    if (found := find(file, f"{stem}_{edge[0]}")) is None:
+def _variable(file: Dataset, stem: str, edge: str) -> Variable:
+    found = file.take(f"{stem}_{edge[0]}")
+    if found is None:
         raise InputError(
-            f"{file.filepath()} has no {stem}_{edge[0]}. A boundary, or an offset for each edge, "
+            f"{file.path} has no {stem}_{edge[0]}. A boundary, or an offset for each edge, "
             "needs vmr_n, _e, _s and _w in its file and particle_locations_n, _e, _s and _w in "
             "the footprints'. Without them, use data.background."
         )
     return found
 
 
-def _curtain(file: Any, stem: str, edge: str, places: np.ndarray) -> _Curtain:
-    variable = _variable(file, stem, edge)
+class _CurtainAxes(NamedTuple):
+    time: int | None
+    height: int
+    heights: np.ndarray
+    along: Position
+
+
+def _curtain_axes(array: LabelledArray, edge: str) -> _CurtainAxes:
     kind = "lon" if edge in ("north", "south") else "lat"
-    time, height, along = (dimension(file, variable, k) for k in ("time", "height", kind))
-    if height is None or along is None or variable.ndim != 2 + (time is not None):
+    along = array.positions(only=kind).get(kind)
+    others = [axis for axis in range(len(array.shape)) if along and axis not in along.axes]
+    time = next((axis for axis in others if array.times(axis) is not None), None)
+    rest = [axis for axis in others if axis != time]
+    heights = array.file.take(array.dims[rest[0]], *_HEIGHT_NAMES) if array.dims and rest else None
+    if along is None or len(rest) != 1 or heights is None or heights.size != array.shape[rest[0]]:
         raise InputError(
-            f"{file.filepath()}: {variable.name} must have the axes height, {kind} and time, "
-            "each with its coordinate."
+            f"{array.name} must have the axes height, {kind} and time, each with its coordinate."
         )
+    return _CurtainAxes(time, rest[0], heights.numbers(), along)
+
+
+def _curtain(file: Dataset, stem: str, edge: str, places: np.ndarray) -> _Curtain:
+    variable = _variable(file, stem, edge)
+    time, height, heights, along = _curtain_axes(LabelledArray.named(file, variable.name), edge)
     if time is None:
-        values = numbers(variable).transpose(height[0], along[0])[None]
+        values = variable.numbers().transpose(height, along.axes[0])[None]
     else:
         box = [slice(None)] * 3
-        box[time[0]] = slice(places.min(), places.max() + 1)
-        values = numbers(variable, tuple(box)).transpose(time[0], height[0], along[0])
+        box[time] = slice(places.min(), places.max() + 1)
+        values = variable.numbers(tuple(box), keep_single=True).transpose(time, height, *along.axes)
         values = values[places - places.min()]
-    heights = numbers(height[1])
-    axis, order = Axis.of(numbers(along[1]), kind == "lon")
-    return _Curtain(
-        values[:, np.argsort(heights)][..., order].astype(float), np.sort(heights), axis
-    )
+    axis, order = Axis.of(along.values, edge in ("north", "south"))
+    values = values[:, np.argsort(heights)][..., order]
+    return _Curtain(values.astype(float), np.sort(heights), axis)
 
 
 def _matched(field: _Curtain, leaving: _Curtain) -> np.ndarray | None:

@@ -7,17 +7,20 @@ from typing import TypeVar
 import numpy as np
 
 from ..._grid.dates import shown
-from ..._grid.gases import Gas
 from ..._grid.periods import as_hours, calendar_edges
 from ..._job.job import Job
-from ..._parallel.team import Team
+from ..._notes import WarningNote
+from ..reading import Reading, files_of
 from .footprints import FootprintFile, sharing_axes, survey_footprints
-from .netcdf import files_of
 from .sites import Site, read_site
 
 T = TypeVar("T")
 
 _MOST_STEPS = 10**6
+# Each rank opens so many files between pauses.
+_FILES_AT_ONCE = 16
+# A σ or a background this many times the largest observation must be in other units.
+_IMPLAUSIBLE_RATIO = 300
 
 
 @dataclass(frozen=True)
@@ -30,70 +33,62 @@ class Network:
     file: np.ndarray  # its footprint's file
     place: np.ndarray  # and the place in that
     windows: np.ndarray
+    positions: np.ndarray  # of its receptor
     values: np.ndarray
     sigma: np.ndarray | None
     units: str  # of `values` and `sigma`
 
 
-def list_footprints(job: Job, team: Team) -> tuple[list[str], list[str]]:
+def list_footprints(reading: Reading) -> tuple[list[str], list[str]]:
     """Every file of footprints, and the site of each."""
+    job = reading.job
     keys = {site: f"sites.{site}.footprints" for site in job.sites}
-    found = team.first(lambda: {site: files_of(job[key], key) for site, key in keys.items()})
+    found = reading.team.first(
+        lambda: {site: files_of(job[key], key) for site, key in keys.items()}
+    )
     pairs = [(spec, site) for site, specs in found.items() for spec in specs]
     return [spec for spec, _ in pairs], [site for _, site in pairs]
 
 
-def survey_files(
-    specs: Sequence[str], team: Team, pause: Callable[[], None], resolved: bool
-) -> list[FootprintFile]:
+def survey_files(reading: Reading, specs: Sequence[str], resolved: bool) -> list[FootprintFile]:
     def survey(number: int) -> FootprintFile:
-        return survey_footprints(specs[number], resolved)
+        with reading.files.open(specs[number]) as file:
+            return survey_footprints(file, specs[number], resolved)
 
-    return _shared_out(len(specs), team, pause, survey, sharing_axes)
+    return _shared_out(reading, len(specs), survey, sharing_axes)
 
 
 def read_network(
-    job: Job,
-    team: Team,
-    gas: Gas,
-    files: Sequence[FootprintFile],
-    owners: Sequence[str],
-    pause: Callable[[], None],
-    notes: list[str],
+    reading: Reading, files: Sequence[FootprintFile], owners: Sequence[str]
 ) -> Network:
     """`owners` names the site of each file."""
+    job = reading.job
 
     def read(number: int) -> Site:
         name = job.sites[number]
         own = {n: file for n, file in enumerate(files) if owners[n] == name}
-        return read_site(job, name, gas, own, wanted_span(job))
+        return read_site(reading, name, own, wanted_span(job))
 
-    sites = _shared_out(len(job.sites), team, pause, read, list)
+    sites = _shared_out(reading, len(job.sites), read, list)
     if not any(site.matched.any() for site in sites):
-        lines = (f"\n  {site.name}: {line}" for site in sites for line in site.account)
-        left_out = ", ".join({cause: 0 for s in sites for cause, n in s.dropped.items() if n})
-        raise job.error(
-            "no observation is dated within any footprint's window. Check the dates, which are UTC "
-            f"unless they say otherwise{f'; some footprints are {left_out}' * bool(left_out)}."
-            + "".join(lines)
-        )
+        raise _nothing_matched(reading, sites)
     # With no valid value at all, the matched footprints still give the answer its time steps.
     is_empty = all(np.isnan(site.values).all() for site in sites)
     kept = [site.matched if is_empty else ~np.isnan(site.values) for site in sites]
     for site in sites:
         site.dropped["with no observation"] = int(np.sum(~site.matched))
         site.dropped["with no valid value"] = int(np.sum(site.matched & np.isnan(site.values)))
-        notes += site.notes
+        reading.notes += site.notes
         if np.isnan(site.values).all() and not is_empty:
-            notes.append(
-                f"Site {site.name} has no valid observation in the span, and was left out."
-            )
+            text = f"Site {site.name} has no valid observation in the span, and was left out."
+            reading.notes.append(WarningNote(text))
 
     def joined(part: Callable[[Site], np.ndarray]) -> np.ndarray:
         return np.concatenate([part(site)[at] for site, at in zip(sites, kept, strict=True)])
 
     numbers = np.repeat(np.arange(len(sites)), [at.sum() for at in kept])
-    units, sigmas = _common_units(job, gas, sites, notes)
+    units, sigmas = _common_units(reading, sites)
+    gas = reading.gas
     scales = np.array([gas.fraction(site.units, "") / gas.fraction(units, "") for site in sites])
     return Network(
         sites,
@@ -101,10 +96,26 @@ def read_network(
         joined(lambda site: site.files),
         joined(lambda site: site.places),
         windows=joined(lambda site: np.column_stack([site.times, site.ends])),
+        positions=joined(lambda site: site.positions),
         values=joined(lambda site: site.values) * scales[numbers],
         sigma=None if sigmas is None else sigmas[numbers],
         units=units,
     )
+
+
+def _nothing_matched(reading: Reading, sites: Sequence[Site]) -> Exception:
+    text = (
+        "no observation is dated within any footprint's window. Check the dates, which are UTC "
+        "unless they say otherwise"
+    )
+    causes = [cause for site in sites for cause, count in site.dropped.items() if count]
+    if causes:
+        text += f"; some footprints are {', '.join(dict.fromkeys(causes))}"
+    lines = [f"\n  {site.name}: {line}" for site in sites for line in site.account]
+    key = f"sites.{sites[0].name}.observations"
+    remedy = reading.files.job_lines(np.ravel(reading.job[key])[0], zone="+01:00", stamp="end")
+    advice = f"\nThe job can say what a file's times mean, as in:{remedy}"
+    return reading.job.error(text + "." + "".join(lines) + advice)
 
 
 def wanted_span(job: Job) -> tuple[float, float]:
@@ -132,16 +143,15 @@ def step_edges(job: Job, files: Sequence[FootprintFile], network: Network) -> np
     return calendar_edges(first, last, step)
 
 
-def _common_units(
-    job: Job, gas: Gas, sites: Sequence[Site], notes: list[str]
-) -> tuple[str, np.ndarray | None]:
+def _common_units(reading: Reading, sites: Sequence[Site]) -> tuple[str, np.ndarray | None]:
     """The observations' units, and each site's σ in them.
 
     Where the files and the job name several, they differ by a factor of a thousand or more. The
     job's numbers are then in the one that brings σ nearest to the spread of the values.
     """
+    job = reading.job
     named = [*(site.units for site in sites), *filter(None, [job["data.units"]])]
-    scales = {units: gas.fraction(units, "data.units") for units in named}
+    scales = {units: reading.gas.fraction(units, "data.units") for units in named}
     fractions = [site.values[~np.isnan(site.values)] * scales[site.units] for site in sites]
     values = np.concatenate(fractions)
     size = float(np.abs(values).max(initial=0.0))
@@ -155,7 +165,7 @@ def _common_units(
     own = [job[f"sites.{site.name}.sigma"] for site in sites]
     units = likeliest(job.get("data.sigma", own[0]), named)
     if not np.allclose(list(scales.values()), scales[units], atol=0):
-        notes.append(
+        reading.notes.append(
             f"The observations and the job name several units ({', '.join(scales)}). All values "
             f"were converted to {units}, and data.sigma and the background are taken to be in that."
         )
@@ -171,7 +181,7 @@ def _common_units(
     )
     background = job["data.background"] if isinstance(job["data.background"], float) else 0.0
     for name, number in (("a sigma", sigmas.max()), ("data.background", abs(background))):
-        if size and number * scales[units] > 300 * size:
+        if size and number * scales[units] > _IMPLAUSIBLE_RATIO * size:
             raise job.error(
                 f"{name} is {number:g}, but the observations are in {units} and reach only "
                 f"{size / scales[units]:.3g}. Give it in those units, or set data.units."
@@ -180,19 +190,15 @@ def _common_units(
 
 
 def _shared_out(
-    count: int,
-    team: Team,
-    pause: Callable[[], None],
-    work: Callable[[int], T],
-    pack: Callable[[list[T]], list[T]],
+    reading: Reading, count: int, work: Callable[[int], T], pack: Callable[[list[T]], list[T]]
 ) -> list[T]:
     """Item i is made by rank i mod size, and every rank gets them all, in order."""
+    team = reading.team
+    batch = _FILES_AT_ONCE * team.size
     mine: list[T] = []
-    for first in range(0, count, 16 * team.size):
+    for first in range(0, count, batch):
         with team.together():
-            mine += map(
-                work, range(first, min(first + 16 * team.size, count))[team.rank :: team.size]
-            )
-        pause()
+            mine += map(work, range(first + team.rank, min(first + batch, count), team.size))
+        reading.pause()
     by_rank = team.fold([pack(mine)], list.__add__)
     return [by_rank[number % team.size][number // team.size] for number in range(count)]

@@ -1,23 +1,34 @@
 """One site's footprints, paired by time with its observations."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..._errors import InputError
+from ..._files import remedied
+from ..._files.ledger import and_more
 from ..._grid.dates import shown
-from ..._grid.gases import Gas
 from ..._grid.periods import SLACK
-from ..._job.job import Job
+from ..._notes import WarningNote
+from ..reading import Reading, files_of
+from ..series import Measurements, read_series
 from .footprints import FootprintFile
-from .netcdf import files_of
-from .records import Record, read_record
 
 # Degrees within which a sounding is at a receptor, and two receptors are at one place.
-_NEAR, _SAME = 0.01, 1e-4
+_NEAR = 0.01
+_SAME = 1e-4
+# Degrees beyond which observations are not those of a footprint's site.
+_ELSEWHERE = 0.5
+# An inlet is at the release height within this fraction of it, or within so many metres.
+_SAME_HEIGHT = 0.1
+_SAME_METRES = 5.0
+# A series with more heights than this is an aircraft's, and has no inlets.
+_MOST_INLETS = 10
 
 
 @dataclass
@@ -29,6 +40,7 @@ class Site:
     places: np.ndarray  # its place in that file
     times: np.ndarray
     ends: np.ndarray  # of the windows
+    positions: np.ndarray  # (lat, lon) of the receptor, or else of the observations, or NaN
     values: np.ndarray  # the mean of the window's valid values in `units`, or NaN
     matched: np.ndarray  # whether any observation, valid or not, is dated within the window
     units: str
@@ -38,94 +50,181 @@ class Site:
 
 
 def read_site(
-    job: Job, name: str, gas: Gas, footprints: dict[int, FootprintFile], span: tuple[float, float]
+    reading: Reading, name: str, footprints: dict[int, FootprintFile], span: tuple[float, float]
 ) -> Site:
     """`footprints` has the site's files under their numbers. Only windows that start within
     `span` are kept."""
+    job = reading.job
     key = f"sites.{name}"
     specs = files_of(job[f"{key}.observations"], f"{key}.observations")
-    records = [read_record(spec, name, gas.name, job["data.missing"]) for spec in specs]
-    record, units = _joined(records, job.get(f"{key}.units", job["data.units"]), gas, key)
+    parts = [read_series(reading, spec, name) for spec in specs]
+    record = _joined(reading, parts, key)
+    assert record.units is not None
 
     own = list(footprints.values())
     counts = [len(file.times) for file in own]
-    files, places = np.repeat(list(footprints), counts), np.concatenate([*map(np.arange, counts)])
+    files = np.repeat(list(footprints), counts)
+    places = np.concatenate([np.arange(count) for count in counts])
     periods = np.repeat([file.period or job.get("data.period", 1.0) for file in own], counts)
-    times = np.concatenate([file.times for file in own])
+    all_times = np.concatenate([file.times for file in own])
+    times = all_times - periods * np.repeat([file.into for file in own], counts)
     positions = np.concatenate([file.positions for file in own])
+    wanted = np.concatenate([file.kept for file in own])
     moving = _spread(positions) > _NEAR or (len(times) == 1 and _spread(record.positions) > _NEAR)
-    _require_distinct(times, positions if moving else None, [footprints[n].path for n in files])
+    paths = [footprints[number].path for number in files[wanted]]
+    _require_distinct(times[wanted], positions[wanted] if moving else None, paths)
 
-    wanted = (times >= span[0] - SLACK) & (times < span[1] - SLACK)
-    dropped = Counter({"outside data.start and data.end": int(np.sum(~wanted))})
-    if (hours := job[f"{key}.hours"]) is not None:
-        in_hours = _in_hours(times, positions, record, hours, key)
+    dropped = Counter({"by keep": int(np.sum(~wanted))})
+    in_span = (times >= span[0] - SLACK) & (times < span[1] - SLACK)
+    dropped["outside data.start and data.end"] = int(np.sum(wanted & ~in_span))
+    wanted &= in_span
+    if job[f"{key}.hours"] is not None:
+        in_hours = _in_hours(times, positions, record, job[f"{key}.hours"], key)
         dropped[f"outside {key}.hours"] = int(np.sum(wanted & ~in_hours))
         wanted &= in_hours
     kept = np.flatnonzero(wanted)[np.argsort(times[wanted], kind="stable")]
-    times, ends, positions = times[kept], (times + periods)[kept], positions[kept]
-    first, last, order = (
-        _soundings(times, positions, record) if moving else _windows(times, ends, record)
-    )
+    ends = (times + periods)[kept]
+    times = times[kept]
+    positions = positions[kept]
+
+    notes: list[str] = []
+    if moving:
+        first, last, order = _soundings(times, positions, record)
+    else:
+        record = _at_release_height(reading, record, own[0], notes)
+        first, last, order = _windows(times, ends, record, float(periods.min(initial=np.inf)))
+        notes += _doubts(key, times, ends, positions, record)
 
     def in_windows(values: np.ndarray) -> np.ndarray:
         return np.array([values[order[a:b]].sum() for a, b in zip(first, last, strict=True)])
 
-    valid, flagged = in_windows(~np.isnan(record.values)), in_windows(record.flagged).sum()
-    values = in_windows(np.nan_to_num(record.values)) / np.where(valid > 0, valid, np.nan)
-    site = Site(name, files[kept], places[kept], times, ends, values, last > first, units, dropped)
-    site.notes += [note for record in records for note in record.notes]
-    if not moving and np.any(times[1:] < ends[:-1] - SLACK):
-        site.notes.append(
+    valid = in_windows(~np.isnan(record.values))
+    flagged = in_windows(record.flagged).sum()
+    missing = (last - first).sum() - valid.sum() - flagged
+    pairing = "each paired with a sounding" if moving else f"windows of {periods[0]:g} h"
+    return Site(
+        name=name,
+        files=files[kept],
+        places=places[kept],
+        times=times,
+        ends=ends,
+        positions=np.where(np.isnan(positions), _middle(record.positions), positions),
+        values=in_windows(np.nan_to_num(record.values)) / np.where(valid > 0, valid, np.nan),
+        matched=last > first,
+        units=str(record.units),
+        dropped=dropped,
+        account=[
+            f"footprints {_files([f'{f.path}:{f.variable}' for f in own])} in {own[0].units}, "
+            f"{'summed over' if own[0].lags is None else 'resolved in'} time: "
+            f"{_dated(all_times)}, {pairing}",
+            f"observations {_files([part.name for part in parts])} in {record.units}: "
+            f"{_dated(record.times)}; {valid.sum():,.0f} used, {flagged:,.0f} flagged, "
+            f"{missing:,.0f} missing, the rest in no window",
+        ],
+        notes=notes,
+    )
+
+
+def _joined(reading: Reading, parts: Sequence[Measurements], key: str) -> Measurements:
+    """One series in the units of the first."""
+    given = reading.job.get(f"{key}.units", reading.job["data.units"])
+    scales = []
+    for part in parts:
+        units = part.units or given
+        with remedied(reading.files.job_lines(part.spec, units="ppb")):
+            if units is None:
+                raise InputError(f"{part.name} states no units. Set data.units or {key}.units.")
+            scales.append(reading.gas.fraction(units, part.name))
+    converted = [
+        replace(part, values=part.values * (scale / scales[0]), units=parts[0].units or given)
+        for part, scale in zip(parts, scales, strict=True)
+    ]
+    return Measurements.joined(converted)
+
+
+def _at_release_height(
+    reading: Reading, record: Measurements, footprints: FootprintFile, notes: list[str]
+) -> Measurements:
+    """The values of the inlet at the footprints' release height; or all, if no inlet is there."""
+    inlets = np.unique(record.heights[np.isfinite(record.heights) & record.wanted])
+    if not 0 < len(inlets) <= _MOST_INLETS:
+        return record
+    release = footprints.height
+    in_name = re.search(r"([0-9]+)magl", Path(footprints.path).name)
+    # Footprints of one height often serve for a tower's only inlet, so a name merely chooses.
+    if release is None and in_name and len(inlets) > 1:
+        release = float(in_name[1])
+    if release is not None:
+        nearest = inlets[np.argmin(np.abs(inlets - release))]
+        if abs(nearest - release) <= max(_SAME_HEIGHT * release, _SAME_METRES):
+            # A tower's inlet may be moved a little over the years.
+            is_other = np.abs(record.heights - nearest) > 0.2 * _SAME_METRES
+            if is_other.any():
+                notes.append(
+                    f"{record.name}: only the inlet at {nearest:g} m was used, since the "
+                    f"footprints are for {release:g} m."
+                )
+            return record.select(~is_other)
+    heights = ", ".join(f"{inlet:g}" for inlet in inlets)
+    origin = "state no height" if release is None else f"are for {release:g} m"
+    if len(inlets) > 1:
+        text = (
+            f"{record.name} has several inlet heights ({heights} m), whose values were averaged, "
+            f"and the footprints {origin}."
+        )
+    elif release is not None:
+        text = f"{record.name} is for an inlet at {heights} m, but the footprints {origin}."
+    else:
+        return record
+    if record.height_column:
+        lines = reading.files.job_lines(record.spec, keep={record.height_column: inlets[-1]})
+        text += f" To choose the inlet, add lines such as:{lines}"
+    notes.append(WarningNote(text))
+    return record
+
+
+def _doubts(
+    key: str, times: np.ndarray, ends: np.ndarray, positions: np.ndarray, record: Measurements
+) -> list[str]:
+    """Warnings on a site that does not move."""
+    texts = []
+    if np.any(times[1:] < ends[:-1] - SLACK):
+        texts.append(
             f"{key}: the footprints' windows overlap, so some values count twice. Set data.period, "
             "or the period of their time, to their spacing."
         )
-    if not moving and _spread(np.array([_middle(positions), _middle(record.positions)])) > 0.5:
-        site.notes.append(
+    if _spread(np.array([_middle(positions), _middle(record.positions)])) > _ELSEWHERE:
+        texts.append(
             f"{key}: the observations were made over half a degree from where the footprints' "
             "particles were released. Check that both are of this site."
         )
-    site.account = [
-        f"footprints {_files([f'{f.path}:{f.variable}' for f in own])} in {own[0].units}, "
-        f"{'summed over' if own[0].lags is None else 'resolved in'} time: "
-        + _dated(np.concatenate([file.times for file in own]))
-        + (", each paired with a sounding" if moving else f", windows of {periods[0]:g} h"),
-        f"observations {_files([r.name for r in records])} in {units}: {_dated(record.times)}; "
-        f"{valid.sum():,.0f} used, {flagged:,.0f} flagged, "
-        f"{(last - first).sum() - valid.sum() - flagged:,.0f} missing, the rest in no window",
-    ]
-    return site
-
-
-def _joined(records: Sequence[Record], given: str | None, gas: Gas, key: str) -> tuple[Record, str]:
-    """One record in the units of the first."""
-    scales = []
-    for record in records:
-        if (units := record.units or given) is None:
-            raise InputError(
-                f'{record.name} states no units. Set data.units or {key}.units, as in "ppb".'
+    if len(times) and len(record):
+        covered = float(np.median(np.diff(record.bounds)))
+        window = float(np.median(ends - times))
+        if covered > 1.5 * window:
+            texts.append(
+                f"{key}: each value of {record.name} covers {covered:g} h, but was compared with "
+                f"one footprint of {window:g} h, at its start. Use footprints of the same length."
             )
-        scales.append(gas.fraction(units, record.name))
-    times, flagged, positions = (
-        np.concatenate([getattr(record, part) for record in records])
-        for part in ("times", "flagged", "positions")
-    )
-    values = np.concatenate(
-        [r.values * (s / scales[0]) for r, s in zip(records, scales, strict=True)]
-    )
-    units = str(records[0].units or given)
-    return Record(records[0].name, units, times, values, flagged, positions, []), units
+    return [WarningNote(text) for text in texts]
 
 
-def _windows(times: np.ndarray, ends: np.ndarray, record: Record) -> tuple[np.ndarray, ...]:
-    """Each footprint's observations, as a run first:last of the observations in `order`."""
-    order = np.argsort(record.times, kind="stable")
+def _windows(
+    times: np.ndarray, ends: np.ndarray, record: Measurements, period: float
+) -> tuple[np.ndarray, ...]:
+    """Each footprint's observations, as a run first:last of the observations in `order`. A value
+    belongs to the window that holds the middle of its interval, or of its first `period` hours."""
+    starts, stops = record.bounds.T
+    middles = starts + np.minimum(stops - starts, period) / 2
+    order = np.argsort(middles, kind="stable")
     # A tenth of the usual slack, since instruments stamp their samples to the half second.
-    first, last = (record.times[order].searchsorted(at - SLACK / 10) for at in (times, ends))
+    first, last = (middles[order].searchsorted(at - SLACK / 10) for at in (times, ends))
     return first, last, order
 
 
-def _soundings(times: np.ndarray, positions: np.ndarray, record: Record) -> tuple[np.ndarray, ...]:
+def _soundings(
+    times: np.ndarray, positions: np.ndarray, record: Measurements
+) -> tuple[np.ndarray, ...]:
     """The same for receptors that move. A sounding goes to the nearest receptor of its minute,
     and a receptor keeps the nearest valid one of those."""
     placed = np.flatnonzero(np.isfinite(record.positions).all(axis=1))
@@ -134,7 +233,8 @@ def _soundings(times: np.ndarray, positions: np.ndarray, record: Record) -> tupl
             f"{record.name} has no latitude and longitude, but its footprints are for several "
             "places. Add the positions, or make a site of each place."
         )
-    order, last = np.zeros(len(times), np.intp), np.arange(len(times))
+    order = np.zeros(len(times), np.intp)
+    last = np.arange(len(times))
     if len(times):
         tree = KDTree(_points(times, positions), boxsize=[0, 0, 360])
         theirs = _points(record.times[placed], record.positions[placed])
@@ -168,7 +268,11 @@ def _require_distinct(times: np.ndarray, positions: np.ndarray | None, paths: li
 
 
 def _in_hours(
-    times: np.ndarray, positions: np.ndarray, record: Record, hours: tuple[float, float], key: str
+    times: np.ndarray,
+    positions: np.ndarray,
+    record: Measurements,
+    hours: tuple[float, float],
+    key: str,
 ) -> np.ndarray:
     lon = np.where(np.isnan(positions[:, 1]), _middle(record.positions)[1], positions[:, 1])
     if np.isnan(lon).any():
@@ -191,7 +295,7 @@ def _spread(positions: np.ndarray) -> float:
 
 
 def _files(names: list[str]) -> str:
-    return names[0].rpartition("/")[2] + f" and {len(names) - 1:,} more" * (len(names) > 1)
+    return and_more(names[0].rpartition("/")[2], len(names))
 
 
 def _dated(times: np.ndarray) -> str:

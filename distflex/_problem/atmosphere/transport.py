@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError
+from ..._files import Dataset, InputFiles, Variable
+from ..._files.keep import narrow
+from ..._files.missing import is_code
 from ..._grid.lattice import Lattice
-from ..._grid.missing import marks_in
+from ..._grid.maps import Maps
 from ..._grid.periods import Coverage, calendar_edges, holding
-from ..._grid.regrid import Maps
 from ..._operators.matrix import Batch
-from . import netcdf
 from .boundary import Boundary, Exits
 from .footprints import Axes, Companion, FootprintFile, corner
 
@@ -49,6 +50,7 @@ class Seen:
 
 @dataclass
 class Transport:
+    files: InputFiles
     lattice: Lattice
     edges: np.ndarray  # of the time steps
     windows: np.ndarray  # each observation's start and end
@@ -67,10 +69,13 @@ class Transport:
         lines = found[0][::-1] if file.flipped[0] else found[0]
         columns = found[1][::-1] if file.flipped[1] else found[1]
         flux_times = file.flux_times
-        with netcdf.opened(file.path) as (dataset, _):
+        with self.files.open(file.spec) as dataset:
+            if dataset.rules.keep:
+                dims = dataset.require(file.variable).dims or ()
+                narrow(dataset, "" if file.axes.receptor is None else dims[file.axes.receptor])
             if self.boundary is not None or self.by_edge:
                 self._add_exits(Exits(dataset, places, file.lifetime), rows)
-            for receptors, band in _slabs(dataset.variables[file.variable], file.axes):
+            for receptors, band in _slabs(dataset.require(file.variable), file.axes):
                 inside = np.flatnonzero((places >= receptors.start) & (places < receptors.stop))
                 if not len(inside):
                     continue
@@ -85,6 +90,8 @@ class Transport:
                     slices = self._checked(slab[place - wanted.start], row, file.path)
                     if file.total is not None:
                         self.seen.slices_sum[row] += slices.sum(dtype=float)
+                    if dataset.rules.scale:
+                        slices = dataset.rules.scale * slices.astype(float)
                     if self.prior:
                         self._add_detail(file, slices, flux_times[place], row, cells)
                     yield from self._by_step(slices, flux_times[place], row, cells)
@@ -102,7 +109,7 @@ class Transport:
         if not (slices.min() > -99 and slices.max() < 1e19):
             if np.isinf(slices).any():
                 raise InputError(f"{path} holds infinity. Write 0 where a footprint sees nothing.")
-            missing = np.isnan(slices) | marks_in(slices)[0]
+            missing = np.isnan(slices) | is_code(slices)
             gaps = int(missing.sum())
             slices = np.where(missing, 0, slices)
         self.seen.present[row] += slices.size - gaps
@@ -170,11 +177,10 @@ def _summed_weights(coverage: Coverage, time: float, step: np.ndarray) -> np.nda
     return coverage.weights(max(step[0], month[0]), min(step[1], month[1]))
 
 
-def _slabs(variable: Any, axes: Axes) -> Iterator[tuple[slice, slice]]:
+def _slabs(variable: Variable, axes: Axes) -> Iterator[tuple[slice, slice]]:
     """Runs of receptors and of latitudes that follow the file's storage, so that no part of it is
     read or unpacked twice."""
-    chunks = variable.chunking()
-    grain = chunks if isinstance(chunks, list) else [1] * variable.ndim
+    grain = variable.grain or [1] * len(variable.shape)
     sizes = list(variable.shape)
     excess = math.prod(variable.shape) / _SLAB
     for axis in sorted(a for a in (axes.receptor, axes.lat) if a is not None):
@@ -188,26 +194,30 @@ def _slabs(variable: Any, axes: Axes) -> Iterator[tuple[slice, slice]]:
     return itertools.product(runs(axes.receptor), runs(axes.lat))
 
 
-def _read_slices(dataset: Any, file: FootprintFile, receptors: slice, band: slice) -> np.ndarray:
+def _read_slices(
+    dataset: Dataset, file: FootprintFile, receptors: slice, band: slice
+) -> np.ndarray:
     """With the remainder as the last slice, wherever the file keeps it."""
-    slab = _read(dataset.variables[file.variable], file.axes, receptors, band)
+    slab = _read(dataset.require(file.variable), file.axes, receptors, band)
     if file.remainder is None:
         return slab
     remainder = _read_companion(dataset, file.remainder, receptors, band)
     return np.concatenate([slab, remainder], axis=1)
 
 
-def _read_companion(dataset: Any, other: Companion, receptors: slice, band: slice) -> np.ndarray:
-    return other.scale * _read(dataset.variables[other.variable], other.axes, receptors, band)
+def _read_companion(
+    dataset: Dataset, other: Companion, receptors: slice, band: slice
+) -> np.ndarray:
+    return other.scale * _read(dataset.require(other.variable), other.axes, receptors, band)
 
 
-def _read(variable: Any, axes: Axes, receptors: slice, band: slice) -> np.ndarray:
+def _read(variable: Variable, axes: Axes, receptors: slice, band: slice) -> np.ndarray:
     """As (receptor, slice of time, lat, lon)."""
-    box = [slice(None)] * variable.ndim
+    box = [slice(None)] * len(variable.shape)
     box[axes.lat] = band
     if axes.receptor is not None:
         box[axes.receptor] = receptors
-    values = netcdf.numbers(variable, tuple(box))
+    values = variable.numbers(tuple(box), keep_single=True)
     order = [axis for axis in axes if axis is not None]
     shape = [1 if axis is None else values.shape[axis] for axis in axes]
     return np.moveaxis(values, order, range(len(order))).reshape(shape)

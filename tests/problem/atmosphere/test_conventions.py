@@ -109,7 +109,7 @@ def test_a_ton_is_a_tonne_with_a_warning(towers, run):
     result, summary = run(towers.job())
     assert result.fitted_prior.values - 1900 == pytest.approx(towers.A @ towers.prior.ravel())
     [warning] = summary["warnings"]
-    assert warning.endswith('[files."prior.nc"] units = "tonne km-2 yr-1"')
+    assert warning.endswith('[files."prior.nc"]\nunits = "tonne km-2 yr-1"')
 
 
 @pytest.mark.parametrize("step", [None, "week", "day"])

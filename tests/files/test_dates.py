@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from distflex._errors import InputError
-from distflex._files import read_table
-from distflex._grid.dates import decode_dates, table_dates
+from distflex._files import InputFiles
+from distflex._files.calendars import decode_dates
+from distflex._files.times import read_times
 
 TIMES = [datetime(2014, 7, *rest, tzinfo=UTC) for rest in ((1, 0, 0), (2, 9, 30), (13, 23, 5))]
 
@@ -17,11 +18,16 @@ def hours(*parts):
     return datetime(*parts, tzinfo=UTC).timestamp() / 3600
 
 
+def table_dates(file):
+    times = read_times(file, file.variables)
+    return None if times is None else times.stamps
+
+
 @pytest.fixture
 def table(tmp_path):
     def read(text):
         (tmp_path / "t.txt").write_text(text)
-        return read_table(tmp_path / "t.txt")
+        return InputFiles().open(str(tmp_path / "t.txt"))
 
     return read
 
@@ -182,7 +188,10 @@ def test_the_networks_text(network, table):
     values = [1900.25, 1901.125, 1899.5]
     rows = [time.strftime(form).format(v) for time, v in zip(TIMES, values, strict=True)]
     found = table(head + "\n".join(rows) + "\n")
-    assert (found.numbers(column).tolist(), found.units(column)) == (values, units)
+    assert (found.require(column).numbers().tolist(), found.require(column).units or None) == (
+        values,
+        units,
+    )
     assert found.comments[0] == head.partition("\n")[0]
     np.testing.assert_allclose(
         table_dates(found), [t.timestamp() / 3600 for t in TIMES], rtol=1e-15

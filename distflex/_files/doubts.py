@@ -1,0 +1,238 @@
+"""Which of the columns beside a series could change its meaning, if nothing uses them.
+
+No list of names is ever complete, so a column is judged by what it holds. A familiar name can only
+excuse it.
+"""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from .._errors import InputError
+from . import stamps
+from .flags import is_flag_name
+from .keep import example_value, leading_number
+from .names import column_key, words_in
+from .rows import Rows
+from .time_columns import TIME_NAME, bare_name
+from .times import Times
+from .variables import Variable
+from .zones import MOST_HOURS_AHEAD, is_local
+
+# A column with more distinct entries than this is a measurement or a name, and not a code.
+_MOST_CODES = 8
+# Numbers that serve as codes are whole, and are either this small or a run of nines.
+_LARGEST_CODE = 16
+# Words in the names of columns that describe a sample but do not qualify it.
+_DESCRIPTIVE = re.compile(
+    r"n|nb|nr|no|num\w*|count\w*|n(value|obs|points?|samples?|meas\w*)s?|points|samples|size"
+    r"|sd|std\w*|stdev|sigma|se|sem|err\w*|unc\w*|var\w*|precision|repeatability|reproducibility"
+    r"|bias|min|max|median|ids?|index|idx|row|unnamed|serial|event|flask|bottle|version|source"
+    r"|instr\w*|analy[sz]er|sensor|method|lab\w*|scale|standard|tank|integration|strategy|project"
+    r"|site|station|code|name|country|network|platform|provider|contributor|species|gas|parameter"
+    r"|lat\w*|lon\w*|alt\w*|elev\w*|height|inlet|intake|port|level|units?|assim\w*|mdm|window"
+    r"|wind|ws|wd|sector|direction|speed|temp\w*|press\w*|humidity|rh|rain\w*|precip\w*|pblh?|blh"
+    r"|cloud\w*|weather|season|week\w*|dow|period|duration|interval|averag\w*|org|descriptive"
+    r"|r(yyy|[mdhi])|mode|footprint|orbit|gain|surface|land|sounding|frame|exposure|scanline|pixel"
+)
+# And in the names of times that are not those of the sampling.
+_OTHER_EVENT = re.compile(
+    r"anal\w*|calib\w*|creat\w*|modif\w*|process\w*|updat\w*|revis\w*|download\w*|submi\w*|upload\w*"
+)
+_MINUTE = 1 / 60
+
+
+def doubt_columns(rows: Rows, is_valid: np.ndarray) -> None:
+    """Enter a doubt for each unused column that may matter. `is_valid` has the rows in use."""
+    if not is_valid.any():
+        return
+    file = rows.file
+    for column in rows.columns:
+        if file.is_used(column) or file.is_ignored(column.name):
+            continue
+        # A column that cannot even be read is of no use to anyone, and is only listed.
+        with suppress(InputError):
+            if rows.times is None or not _judge_as_time(rows, rows.times, column, is_valid):
+                _judge_as_codes(rows, column, is_valid)
+    _doubt_profiles(rows)
+    if rows.times is not None:
+        _doubt_remarks(rows, rows.times)
+
+
+def _judge_as_time(rows: Rows, times: Times, column: Variable, is_valid: np.ndarray) -> bool:
+    """Returns whether the column holds dates or times of day."""
+    words = words_in(column.leaf)
+    is_clock = stamps.looks_like_clock(column)
+    if not is_clock and not stamps.looks_dated(column):
+        return False
+    is_explained = is_local(column.leaf) or any(map(_OTHER_EVENT.fullmatch, words))
+    if is_explained or rows.file.rules.time:
+        return True
+    theirs = stamps.clock_in(column) if is_clock else stamps.dates_in(column)
+    if theirs is None:
+        return True
+    ahead = (theirs - times.stamps)[is_valid]
+    if is_clock:
+        ahead = (ahead + 12) % 24 - 12
+    elif not (theirs % 24 > 0).any():  # It has only the day.
+        ahead = np.where((ahead <= 0) & (ahead > -24), 0, ahead)
+    ahead = ahead[np.isfinite(ahead)]
+    if not len(ahead) or np.abs(ahead).max() <= _MINUTE:
+        return True
+    # With one date for two clocks, it is not known which of them the date belongs to.
+    shares_date = is_clock and sum(map(stamps.looks_dated, rows.columns)) <= 1
+    is_part_of_interval = bool(re.search("start|begin|mid|cent", column.leaf.lower()))
+    if (times.knows_zone and not shares_date) or is_part_of_interval:
+        return True
+    chosen = " and ".join(repr(other.name) for other in times.columns[:2])
+    date = [times.columns[0].name] if is_clock else []
+    rows.file.doubt(
+        column,
+        f"It holds a second time, about {np.median(ahead):.3g} h from that in {chosen}, which was "
+        "used.",
+        time=[*date, column.name],
+        zone="UTC",
+    )
+    return True
+
+
+def _judge_as_codes(rows: Rows, column: Variable, is_valid: np.ndarray) -> None:
+    file = rows.file
+    words = words_in(column.leaf)
+    if _belongs_to_another(rows, column) or TIME_NAME.fullmatch(bare_name(column)):
+        return
+    is_described = any(map(_DESCRIPTIVE.fullmatch, words))
+    if is_flag_name(column.leaf) or {"quality", "valid", "ok", "good", "bad"} & set(words):
+        is_described = bool({"integration", "org", "descriptive", "bias"} & set(words))
+    if is_described and not _has_repeated_times(rows, is_valid):
+        return
+    codes = column.codes(most=max(_MOST_CODES, 24))
+    if codes is None:
+        return
+    counts = np.bincount(codes[1][is_valid], minlength=len(codes[0]))
+    present = [codes[0][place] for place in np.argsort(-counts, kind="stable") if counts[place]]
+    numbers = np.array([leading_number(text) for text in present if text])
+    remedy = {column.name: [example_value(present[0])]}
+    shown = ", ".join(repr(text) for text in present[:_MOST_CODES])
+
+    if len(present) > 1 and _separates_series(rows, codes[1], is_valid):
+        if not column.is_text and _could_be_hours(rows, numbers):
+            assert rows.times is not None
+            reason = "It may hold the hour, since the times that were used are whole days."
+            file.doubt(column, reason, time=[rows.times.columns[0].name, column.name])
+        elif len(present) <= _MOST_CODES and counts.max() > 1:
+            reason = f"Rows of one time differ in it ({shown}), so several series may be mixed."
+            file.doubt(column, reason, keep=remedy)
+    elif is_described:
+        return
+    elif _could_be_offset(rows, column, present, numbers):
+        reason = f"It could be an offset from UTC ({shown}), but the times were taken to be in UTC."
+        file.doubt(column, reason, zone=_as_zone(present[0]))
+    elif 1 < len(present) <= min(_MOST_CODES, is_valid.sum() // 2) and _are_codes(column, numbers):
+        reason = f"It holds a few codes ({shown}), which may mark bad values."
+        file.doubt(column, reason, keep=remedy)
+
+
+def _belongs_to_another(rows: Rows, column: Variable) -> bool:
+    """Whether its name begins or ends with that of another column, as co2_flag does with co2."""
+    own = rows.array.variable
+    words = words_in(column.leaf)
+    if len(words) < 2 or (own is not None and set(words_in(own.leaf)) <= set(words)):
+        return False
+    others = (words_in(other.leaf) for other in rows.columns if not rows.file.is_used(other))
+    return any(
+        other != words and other in (words[: len(other)], words[-len(other) :])
+        for other in others
+        if other and not is_flag_name(" ".join(other))
+    )
+
+
+def _has_repeated_times(rows: Rows, is_valid: np.ndarray) -> bool:
+    if rows.times is None:
+        return False
+    return len(np.unique(rows.times.stamps[is_valid])) < 0.75 * is_valid.sum()
+
+
+def _separates_series(rows: Rows, places: np.ndarray, is_valid: np.ndarray) -> bool:
+    """Whether many times come more than once, but seldom with the same code."""
+    if rows.times is None or not _has_repeated_times(rows, is_valid):
+        return False
+    pairs = np.column_stack([rows.times.stamps, places])[is_valid]
+    return len(np.unique(pairs, axis=0)) > 1.3 * len(np.unique(pairs[:, 0]))
+
+
+def _could_be_hours(rows: Rows, numbers: np.ndarray) -> bool:
+    assert rows.times is not None
+    are_days = not (rows.times.stamps % 24 > 0).any()
+    return are_days and len(numbers) > 3 and bool(np.all((numbers >= 0) & (numbers <= 24)))
+
+
+def _could_be_offset(rows: Rows, column: Variable, present: list[str], numbers: np.ndarray) -> bool:
+    """One offset, or two that are an hour apart, as with summer time."""
+    if rows.times is None or rows.times.knows_zone or len(present) > 2:
+        return False
+    if all(map(is_local, present)):
+        return True
+    if column.is_text or not len(numbers) or not re.fullmatch(r"(?i)|h|hrs?|hours?", column.units):
+        return False
+    is_named = bool(column.units) or bool(re.search(r"(?i)utc|gmt|offs|zone|tz|dst", column.leaf))
+    if is_flag_name(column.leaf) or (not is_named and np.abs(numbers).min() == 0):
+        return False
+    if not is_named and np.abs(numbers).max() == 1:  # as a column of weights or of truths has
+        return numbers[0] < 0 or column.first().startswith("+")
+    hours = numbers / 60 if is_named and np.abs(numbers).max() >= 60 else numbers
+    are_offsets = np.all((hours % 0.5 == 0) & (np.abs(hours) <= MOST_HOURS_AHEAD))
+    return bool(are_offsets and hours.any() and np.ptp(hours) in (0, 1))
+
+
+def _as_zone(text: str) -> str:
+    hours = leading_number(text)
+    if not abs(hours) <= MOST_HOURS_AHEAD:
+        return "+01:00"
+    return f"{'-' if hours < 0 else '+'}{int(abs(hours)):02}:{round(abs(hours) % 1 * 60):02}"
+
+
+def _are_codes(column: Variable, numbers: np.ndarray) -> bool:
+    if column.is_text:
+        return True
+    has_units = column.units.lower() not in ("", "1", "-", "none", "binary", "flag", "code")
+    are_small = np.all((numbers % 1 == 0) & (np.abs(numbers) <= _LARGEST_CODE))
+    # A few large or fractional numbers are codes only if one of them plainly means "all is well".
+    has_neutral = len(numbers) <= 4 and bool(np.isin(numbers, (0, 1, 100)).any())
+    return not has_units and bool(are_small or has_neutral or is_flag_name(column.leaf))
+
+
+def _doubt_profiles(rows: Rows) -> None:
+    """A column of air is compared with the model only through its averaging kernel."""
+    profiles = [p for p in rows.profiles if p.shape[-1] > 2 or not rows.file.is_used(p)]
+    profiles = [
+        p for p in profiles if not re.search("(?i)time|date|b(ou)?nds|corner|vertex", p.leaf)
+    ]
+    kernels = [p for p in profiles if re.search(r"(?i)kern|(^|_)av?k($|_)", p.leaf)]
+    if any(map(rows.file.is_used, profiles)) and not kernels:
+        return
+    for profile in (kernels or profiles)[:1]:
+        reason = (
+            "It has a profile for each observation. If that is an averaging kernel or a "
+            "retrieval's prior, the model lacks a term that can far exceed the fluxes' signal."
+        )
+        rows.file.doubt(profile, reason)
+
+
+def _doubt_remarks(rows: Rows, times: Times) -> None:
+    """Words about the stamps, where no bounds say what they stand for."""
+    if times.bounds is not None or times.into is not None:
+        return
+    clock = times.columns[-1]
+    remarks = [clock.attribute("long_name"), clock.attribute("comment"), *rows.file.comments]
+    at_end = r"(?i)\b(end of (the |each )?(\w+ )?(hour|interval|period|window)|hour.ending)"
+    for remark in remarks:
+        if re.search(at_end, remark) and not re.search("(?i)start|begin", remark):
+            rows.file.warn(
+                f"{rows.file.path} says {remark[:100]!r}, but each time was taken for the start "
+                "of its interval. If it is the end, add to the job:",
+                about=column_key(clock.name),
+                stamp="end",
+            )
+            return

@@ -1,0 +1,397 @@
+"""The times along one axis of a file: their stamps in UTC, and the intervals that they cover."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+
+import numpy as np
+
+from .._errors import InputError
+from .calendars import decode_dates, hours_in, is_dated, month_start, snapped
+from .dataset import Dataset
+from .names import words_in
+from .rules import FILE_NAME, remedied
+from .stamps import has_offsets, looks_like_clock
+from .time_columns import TIME_NAME, Moments, given_moments, guess_moments, is_end
+from .variables import Rearranged, StoredVariable, Variable
+from .zones import MOST_HOURS_AHEAD, is_local, parse_zone, to_utc, zone_within
+
+# How far into its interval a stamp lies, by the word for that in a job or a `label` attribute.
+_INTO = {"start": 0.0, "left": 0.0, "middle": 0.5, "centre": 0.5, "center": 0.5}
+_INTO |= {"end": 1.0, "right": 1.0}
+_ZONE_KEYS = ("time zone", "timezone", "time_zone", "dataset_time_zone", "tz", "zeitzone")
+_ZONE_COLUMN = re.compile(r"timezone|tz|(utc|gmt|tz|timezone)offset(h|hours?)?|offsetfrom(utc|gmt)")
+_EXAMPLE_ZONE = "+01:00"
+# Words in the name of a column of times that leave no doubt about what it holds.
+_UNDERSTOOD = re.compile(
+    TIME_NAME.pattern + r"|[ymdhst]+|\d+|stamp|and|of|in|iso\w*|unix|posix|dec\w*|frac\w*|valid"
+    r"|sampl\w+|obs\w*|meas\w*|receptor|start|st|begin\w*|end\w*|stop|mid\w*|cent\w+|interval"
+    r"|period|since|m?s|julian|matlab|excel|serial|utc|gmt|z"
+)
+# The digits that stand for each code of `strptime` in a file's name.
+_DIRECTIVES = {"Y": r"\d{4}", "j": r"\d{3}", "b": "[A-Za-z]{3}", "B": "[A-Za-z]+", "%": "%"}
+_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)((?:[-_.xT]?\d\d){0,5})(?!\d)")
+
+
+@dataclass(frozen=True)
+class Times:
+    """Hours since 1970 in UTC, with NaN for a missing time."""
+
+    stamps: np.ndarray
+    columns: list[Variable]  # that they were read from
+    knows_zone: bool  # whether the file or the job states it, so that UTC was no guess
+    bounds: np.ndarray | None = None  # a (start, end) row for each, if the intervals are known
+    period: float | None = None  # the hours in an interval, if an attribute states them
+    into: float | None = None  # how far into its interval a stamp lies, from 0 to 1, if stated
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self.stamps if self.bounds is None else self.bounds[:, 0]
+
+
+def read_times(file: Dataset, columns: Sequence[Variable]) -> Times | None:
+    """The times that some variables of one length give; None if they give none."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas warns of each guess that it makes.
+        if file.rules.zone is not None:
+            columns = [_without_zone(column) for column in columns]
+        moments = _find_moments(file, columns)
+        if moments is None:
+            return None
+        file.use(*moments.columns)
+        zones = _find_zones(file, moments, columns)
+        stamps = _in_utc(file, moments.hours, zones)
+        clock = moments.columns[-1]
+        period = _stated_period(file, clock)
+        into = _stamp_position(file, clock)
+        bounds = None
+        ends = _stated_bounds(file, moments, columns)
+        if file.rules.stamp is None and ends is not None:
+            # Each end is moved as far as its stamp was, so that no change of clocks falls between.
+            bounds = np.sort(ends + (stamps - moments.hours)[:, None], axis=1)
+            bounds = np.where(np.isnan(bounds).any(axis=1)[:, None], stamps[:, None], bounds)
+        elif file.rules.stamp is not None or into == 1:
+            bounds = bounds_around(stamps, into or 0.0, period)
+    knows_zone = bool(zones) or has_offsets(clock) or is_dated(clock.units)
+    return Times(stamps, moments.columns, knows_zone, bounds, period, into)
+
+
+def bounds_around(stamps: np.ndarray, into: float, hours: float | None = None) -> np.ndarray | None:
+    """Intervals of so many hours, or else as long as the stamps' usual spacing. None if there is
+    only one stamp to tell that by."""
+    if hours is None:
+        hours = usual_spacing(stamps)
+        if hours is None:
+            return None
+        months = round(hours / (365.25 * 24 / 12))
+        if months and abs(hours / months - 29.5 * 24) <= 1.5 * 24:
+            return _calendar_bounds(stamps, into, months)
+    starts = stamps - into * hours
+    return np.column_stack([starts, starts + hours])
+
+
+def usual_spacing(stamps: np.ndarray) -> float | None:
+    """The commonest gap between stamps, to the second; None if there are none."""
+    seconds = np.rint(3600 * np.diff(np.unique(stamps[np.isfinite(stamps)])))
+    gaps, counts = np.unique(seconds[seconds > 0], return_counts=True)
+    return float(gaps[np.argmax(counts)]) / 3600 if len(gaps) else None
+
+
+def _calendar_bounds(stamps: np.ndarray, into: float, months: int) -> np.ndarray:
+    """Months differ in length, so intervals of months or years begin with the nearest month."""
+    starts = np.rint(stamps / (365.25 * 24 / 12) - into * months)
+    edges = np.column_stack([starts, starts + months])
+    return np.where(np.isnan(edges), np.nan, month_start(np.nan_to_num(edges)))
+
+
+def _find_moments(file: Dataset, columns: Sequence[Variable]) -> Moments | None:
+    rules = file.rules
+    if rules.time:
+        return _given(file, columns)
+    columns = [column for column in columns if not file.is_ignored(column.name)]
+    if not file.is_table:
+        coordinates = [column for column in columns if is_dated(column.units)]
+        if coordinates:
+            return given_moments([min(coordinates, key=_coordinate_rank)], None)
+        # With any other units, a variable called time holds durations.
+        columns = [c for c in columns if c.is_text or not c.units or "year" in c.units.lower()]
+    if rules.time_format is not None:
+        named = [c for c in columns if re.search("(?i)date|time|zeit", c.leaf)]
+        texts = named or [column for column in columns if column.is_text][:1]
+        with remedied(file.job_lines(time=[column.name for column in texts])):
+            return given_moments(texts, rules.time_format) if texts else None
+    starts = [column for column in columns if not is_end(column)]
+    with remedied(_format_remedy(file, columns)):
+        moments = guess_moments(starts)
+        if len(starts) < len(columns) and (moments is None or moments.are_whole_days):
+            with_ends = guess_moments(columns)
+            if moments is None or (with_ends and with_ends.columns[0] is moments.columns[0]):
+                return with_ends
+    return moments
+
+
+def _format_remedy(file: Dataset, columns: Sequence[Variable]) -> str:
+    named = [c.name for c in columns if re.search("(?i)dat|time|zeit", c.leaf)] or ["COLUMN"]
+    return file.job_lines(time=named[:2], time_format="%d/%m/%Y %H:%M", zone="UTC")
+
+
+def _coordinate_rank(column: Variable) -> tuple[int, bool, bool, bool]:
+    """The time that varies most finely comes first, then the axis' own, and an end last."""
+    original = getattr(column, "original", column)
+    is_own = original.dims == (original.leaf,)
+    return -original.size, not is_own, column.leaf.lower() != "time", is_end(column)
+
+
+def _given(file: Dataset, columns: Sequence[Variable]) -> Moments | None:
+    """From the columns that the job names, if they are among these."""
+    rules = file.rules
+    by_name = {column.name: column for column in reversed(columns)}
+    chosen = [by_name.get(file.require(name).name) for name in rules.time if name != FILE_NAME]
+    named = [column for column in chosen if column is not None]
+    if len(named) < len(chosen):
+        return None
+    time_format = rules.time_format
+    if FILE_NAME in rules.time:
+        text = _date_in_name(file, None if named else time_format)
+        dates = np.full(named[0].size if named else 1, text, object)
+        named.insert(0, StoredVariable(file.path, FILE_NAME, dates, {}))
+    with remedied(file.job_lines(time_format="%d/%m/%Y %H:%M")):
+        moments = given_moments(named, time_format)
+        if moments is None:
+            first = " ".join(column.first() for column in named)
+            raise InputError(f"{named[0].title} begins with {first!r}, which is not a date.")
+    return moments
+
+
+def _date_in_name(file: Dataset, time_format: str | None) -> str:
+    """The part of a file's name that fits the format, or else its date in ISO form."""
+    name = file.path.name
+    if time_format is not None:
+        pieces = re.findall(r"%(.)|([^%]+)", time_format)
+        pattern = "".join(
+            re.escape(text) or _DIRECTIVES.get(code, r"\d\d") for code, text in pieces
+        )
+        found = re.search(rf"(?<!\d){pattern}", name)
+        if found is None:
+            raise InputError(f'{file.path} has no date of the form "{time_format}" in its name.')
+        return found[0]
+    found = _DATE_IN_NAME.search(name)
+    if found is None:
+        raise file.refusal(
+            f"{file.path} has no plain date in its name. Give its form, as in:",
+            time_format="%d%m%y",
+        )
+    given = re.findall(r"\d\d", found[2])
+    month, day, hour, minute, second = given + ["01", "01", "00", "00", "00"][len(given) :]
+    return f"{found[1]}-{month}-{day} {hour}:{minute}:{second}"
+
+
+def _without_zone(column: Variable) -> Variable:
+    """The job's zone overrides any that the file writes after its times."""
+    suffix = re.compile(r"(?<=:\d\d)(\.\d+)?( ?(Z|[A-Z]{3,4}))?( ?[-+]\d\d?:?(\d\d)?)?$")
+    if is_dated(column.units):
+        view = Rearranged(column, column.dims, column.shape, np.asarray)
+        view.attrs = {**_text_attributes(column), "units": suffix.sub("", column.units)}
+        return view
+    if not column.is_text or not re.search(r":\d\d.*[-+A-Z]", column.first()):
+        return column
+    strip = np.vectorize(lambda text: suffix.sub(r"\1", text), otypes=[object])
+    return Rearranged(column, column.dims, column.shape, strip)
+
+
+def _text_attributes(column: Variable) -> dict[str, str]:
+    return {key: column.attribute(key) for key in ("calendar", "bounds", "label", "period")}
+
+
+# For each zone, the rows that are in it.
+Zones = list[tuple[tzinfo, np.ndarray | slice]]
+
+
+def _find_zones(file: Dataset, moments: Moments, columns: Sequence[Variable]) -> Zones:
+    """By the job, the times' own names, a column of zones or the file's header, in that order."""
+    every_row = slice(None)
+    if file.rules.zone is not None:
+        return [(parse_zone(file.rules.zone) or UTC, every_row)]
+    clock = moments.columns[-1]
+    if has_offsets(clock):
+        return []
+    stated = clock.attribute("time_zone") or clock.attribute("timezone")
+    stated = stated or file.attribute(*_ZONE_KEYS)
+    if is_dated(clock.units):
+        described = f"{clock.attribute('long_name')} {clock.attribute('comment')}"
+        if not stated and zone_within(described) is not UTC and is_local(described):
+            stated = described.strip()
+        if stated and zone_within(stated) != UTC and not re.search("[-+]|Z|UTC", clock.units[-6:]):
+            file.warn(
+                f"{file.path} speaks of {stated!r}, but {clock.name!r} was read as UTC, as the CF "
+                "conventions say. Give its zone, as in:",
+                about=clock.name,
+                zone=stated if parse_zone(stated) else _EXAMPLE_ZONE,
+            )
+        return []
+    labels = [f"{column.leaf} ({column.units})" for column in reversed(moments.columns)]
+    for zone in filter(None, map(zone_within, labels)):
+        return [(zone, every_row)]
+    for column in columns:
+        zones = _zones_in(file, column)
+        if zones:
+            file.use(column)
+            return zones
+    stated_zone = zone_within(stated)
+    if stated_zone is not None:
+        return [(stated_zone, every_row)]
+    unclear = stated or next(
+        (c.leaf for c in moments.columns if is_local(f"{c.leaf} {c.units}")), ""
+    )
+    if unclear:
+        raise _unclear_zone(file, unclear)
+    _doubt_header(file, moments)
+    return []
+
+
+def _zones_in(file: Dataset, column: Variable) -> Zones:
+    """Those in a column that gives each row's zone; none for any other column."""
+    is_named = bool(_ZONE_COLUMN.fullmatch("".join(words_in(column.leaf))))
+    names_zone = column.is_text and re.match(r"UTC|GMT|[-+]\d\d:|\w+/", column.first())
+    if file.is_ignored(column.name) or not (is_named or names_zone):
+        return []
+    codes = column.codes(most=4 * MOST_HOURS_AHEAD)
+    if codes is None:
+        return []
+    zones: Zones = []
+    for place, text in enumerate(codes[0]):
+        is_unsigned = text[:1].isdigit()
+        # An abbreviation such as CET is used both with and without summer time.
+        zone = None if is_local(text) else parse_zone(f"+{text}" if is_unsigned else text)
+        if zone is None and is_named:
+            raise _unclear_zone(file, f"{column.name} = {text}")
+        if zone is None:
+            return []
+        zones.append((zone, codes[1] == place))
+    return zones
+
+
+def _unclear_zone(file: Dataset, text: str) -> InputError:
+    return file.refusal(
+        f"{file.path} has its times in {text!r}, whose offset from UTC is not stated. Give the "
+        'offset, or a name such as "Europe/Berlin" if the clocks change in summer:',
+        zone=_EXAMPLE_ZONE,
+    )
+
+
+def _doubt_header(file: Dataset, moments: Moments) -> None:
+    """Warn of words about the times that may name a zone, when UTC is only assumed."""
+    for column in moments.columns:
+        words = words_in(column.leaf)
+        # A name in another language is no reason for doubt, but a word added to a known one is.
+        words = words if any(map(TIME_NAME.fullmatch, words)) else []
+        words += re.findall(r"[^\W\d_]+", column.units.casefold())
+        unknown = [w for w in words if not _UNDERSTOOD.fullmatch(w) and not file.is_ignored(w)]
+        if unknown:
+            file.warn(
+                f"{file.path}: the word {unknown[0]!r} in the header {column.name!r} is not "
+                "understood, and the times were taken to be in UTC. Give their zone, as in:",
+                about=column.name,
+                zone="UTC",
+            )
+            return
+    remarks = [line for line in file.comments if re.search("(?i)time|zeit|hour|heure", line)]
+    zones = [zone_within(line) for line in remarks]
+    if UTC in zones:
+        return
+    for line, zone in zip(remarks, zones, strict=True):
+        if zone is not None or is_local(line):
+            file.warn(
+                f"{file.path} says {line[:80]!r}, but its times were taken to be in UTC. Give "
+                "their zone, as in:",
+                zone=_EXAMPLE_ZONE,
+            )
+            return
+
+
+def _in_utc(file: Dataset, clock: np.ndarray, zones: Zones) -> np.ndarray:
+    hours = clock.copy()
+    for zone, rows in zones:
+        hours[rows] = to_utc(clock[rows], zone)
+        skipped = clock[rows][np.isnan(hours[rows]) & ~np.isnan(clock[rows])]
+        if len(skipped):
+            raise file.refusal(
+                f"{file.path} has the time {np.datetime64(round(60 * skipped[0]), 'm')}, which the "
+                f"clocks of {zone} skip. If it keeps standard time all year, give that offset:",
+                zone=_EXAMPLE_ZONE,
+            )
+        if zone != UTC:
+            file.record.remarks.append(f"times were converted from {zone} to UTC")
+    return snapped(hours, 0)
+
+
+def _stated_period(file: Dataset, clock: Variable) -> float | None:
+    stated = clock.attribute("period")
+    hours = hours_in(stated)
+    if stated and not hours and file.rules.stamp is None:
+        raise file.refusal(
+            f'{file.path}: the period of its time is "{stated}". Write it as in "1.0 hours", or '
+            "let the intervals be as long as the spacing:",
+            stamp="start",
+        )
+    return hours
+
+
+def _stamp_position(file: Dataset, clock: Variable) -> float | None:
+    if file.rules.stamp is not None:
+        return _INTO[file.rules.stamp]
+    if is_end(clock) and not is_dated(clock.units):
+        return 1.0
+    return _INTO.get(clock.attribute("label").lower(), 1.0 if is_end(clock) else None)
+
+
+def _stated_bounds(
+    file: Dataset, moments: Moments, columns: Sequence[Variable]
+) -> np.ndarray | None:
+    """From CF's bounds, or from columns of the intervals' ends. They are in the stamps' zone."""
+    clock = moments.columns[-1]
+    edges = bounds_of(file, clock)
+    if edges is not None and is_dated(clock.units):
+        units = edges.units if is_dated(edges.units) else clock.units
+        dates = decode_dates(edges.numbers(), units, clock.attribute("calendar"), edges.title)
+        return _spread_like(clock, dates.reshape(-1, 2))
+    ends = [column for column in columns if is_end(column) and column not in moments.columns]
+    if not ends or is_end(clock):
+        return None
+    with suppress(InputError):
+        found = guess_moments(ends)
+        clocks = list(filter(looks_like_clock, ends))
+        shares_date = found is None and bool(clocks) and len(moments.columns) > 1
+        if shares_date:
+            found = guess_moments([*moments.columns[:-1], clocks[0]])
+        if found is None:
+            return None
+        hours = found.hours
+        if shares_date:  # An interval may end after midnight.
+            hours = np.where(hours < moments.hours, hours + 24, hours)
+        if not (hours < moments.hours).any():
+            file.use(*found.columns)
+            return np.column_stack([moments.hours, hours])
+    return None
+
+
+def _spread_like(column: Variable, bounds: np.ndarray) -> np.ndarray:
+    """Rows of bounds, repeated as the entries of a variable are in a view of it."""
+    if len(bounds) == column.size or not isinstance(column, Rearranged):
+        return bounds
+    sides = (column.rearrange(side.reshape(column.original.shape)) for side in bounds.T)
+    return np.column_stack([side.ravel() for side in sides])
+
+
+def bounds_of(file: Dataset, coordinate: Variable) -> Variable | None:
+    """The variable that holds a coordinate's CF bounds, which counts as used."""
+    name = coordinate.name
+    found = file.find(coordinate.attribute("bounds"), f"{name}_bnds", f"{name}_bounds")
+    coordinate = file.find(name) or coordinate
+    if found is None or found.size != 2 * coordinate.size or found.shape[-1] != 2:
+        return None
+    file.use(found)
+    return found
