@@ -72,6 +72,11 @@ def test_a_spike_is_given_by_its_time(tmp_path, network, spike):
     assert warning.startswith("1 observation of") and "2021-07-03T04:00" in warning
 
 
+def test_a_job_that_allows_for_outliers_is_not_warned_of_them(tmp_path, network):
+    job = network.job(tmp_path, spike=600, keys={"data.outliers": True})
+    assert not any("far outside" in warning for warning in warnings_of(job))
+
+
 def test_what_the_priors_sd_allows_is_no_spike(tmp_path):
     towers = t.Towers(tmp_path)
     towers.fp[0, 5, 0, 0] = 40

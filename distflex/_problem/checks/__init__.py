@@ -50,6 +50,8 @@ def _warnings(comparison: Comparison) -> list[str]:
         is_spike = find_spikes(site)
         found = shift_warnings(site)
         if not found and is_spike.any():
-            found = spike_warnings(site, is_spike) + shift_warnings(site.where(~is_spike))
+            found = shift_warnings(site.where(~is_spike))
+            if not comparison.expects_spikes:
+                found = spike_warnings(site, is_spike) + found
         warnings += found
     return warnings

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._files import split_spec
+from ..._job.data_fits import is_poisson
 from ..._job.job import Job
 from ..._parallel.layout import Layout
 from ..._parallel.random import noise
@@ -51,6 +52,7 @@ class Comparison:
     reach: np.ndarray  # an upper estimate of the sd that the prior's uncertainty adds
     offset_sd: float  # of the unknown offsets of the background
     has_offsets_within_sites: bool
+    expects_spikes: bool  # whether the job has its own way with them
     units: str | None
     sources: list[Source]
 
@@ -107,6 +109,7 @@ def compare(inputs: Inputs) -> Comparison | None:
         reach=np.zeros(len(index)),
         offset_sd=0.0 if offsets is None else offsets.sigma,
         has_offsets_within_sites=offsets is not None and len(offsets.names) > len(sampling.sites),
+        expects_spikes=bool(inputs.job["data.outliers"]) or is_poisson(inputs.job),
         units=data.values.units,
         sources=_sources(inputs.job, data),
     )
