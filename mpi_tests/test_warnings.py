@@ -24,7 +24,7 @@ def heard_by_each_rank(jobs):
 
 
 def test_every_rank_hears_the_same_warnings(tmp_path):
-    networks = (Network(seed) for seed in range(0, 300, 3))  # those with [sites]
+    networks = (Network(seed) for seed in range(1, 900, 3))  # those with [sites]
     network = next(n for n in networks if n.count == 200 and 5 < n.signal_to_noise < 15)
     mistakes = {
         "5 h ahead": {"clock": 5},
