@@ -31,16 +31,27 @@ PRIORS = [
     {},
     {"solver.method": "hybrid-lsqr"},
     {"smooth.time.kernel": "exponential", "smooth.time.range_days": 2},
-    {"fit.parameters": ["data.sigma", "smooth.relative_sigma"]},
+    {"fit.parameters": ["smooth.relative_sigma", "smooth.space.range_km"]},
     {"smooth.lower": 4e-9},
     {"sparse.lambda": 3e8},
     {"smooth.mean": None, "smooth.mean.fossil": "prior.nc", "smooth.mean.wetland": "wetland.nc"},
+    {"smooth.alpha": "discrepancy"},
+    {"smooth.relative_sigma": None, "smooth.geometric_sigma": 2},
+    {
+        **dict.fromkeys(key for key in towers.JOB if key.startswith("smooth.")),
+        "sectors.fossil.mean": "prior.nc",
+        "sectors.fossil.relative_sigma": 0.8,
+        "sectors.wetland.mean": "wetland.nc",
+        "sectors.wetland.relative_sigma": 0.5,
+        "sectors.wetland.space.kernel": "constant",
+    },
 ]
 ERRORS = [
     {},
     {"data.correlation.range_hours": 4},
     {"background.sigma": 3},
     {"sites.B.holdout": True},
+    {"data.outliers": True},
 ]
 
 # What may change from one start to the next. Each start takes one value of each.
@@ -60,6 +71,8 @@ LIMITS = {
     "output.checkpoint_every": [None, 2, "0.001s", False],
 }
 PHASES = ("loading", "fit", "iterations", "totals", "map")
+_CANNOT_BE_FITTED = {"smooth.alpha", "smooth.geometric_sigma"}
+_TO_REACH = {"totals": {"output.regions": "regions.csv"}, "map": {"output.sd": True}}
 
 # Entries of the summary that say how a run got to its answer, or that other entries cover.
 _OF_THE_WAY = {
@@ -91,7 +104,11 @@ class Trial:
 
 def draw_trial(seed, most_ranks):
     rng = random.Random(seed)
-    problem = PRIORS[seed % len(PRIORS)] | rng.choice(ERRORS) | {"grid.step": "day"}
+    problem = rng.choice(PRIORS) | rng.choice(ERRORS) | {"grid.step": "day"}
+    # Successive seeds stop their first start in successive phases, and so must reach them.
+    first_phase = PHASES[seed % len(PHASES)]
+    if first_phase == "fit" and not _CANNOT_BE_FITTED & problem.keys():
+        problem.setdefault("fit.parameters", ["data.sigma"])
     phases = [phase for phase in PHASES if phase != "fit" or "fit.parameters" in problem]
     choices = QUESTIONS | CONTENTS
     asked = {name: rng.choice(values) for name, values in choices.items()}
@@ -108,8 +125,11 @@ def draw_trial(seed, most_ranks):
         )
         if number < count - 1:
             start.keys |= {key: rng.choice(values) for key, values in LIMITS.items()}
-            if rng.random() < 0.75:
-                start.stop = (rng.choice(phases), rng.choice([1, 1, 2, 3]))
+        if number == 0:
+            start.keys |= _TO_REACH.get(first_phase, {})
+            start.stop = (first_phase, rng.choice([1, 2]))
+        elif number < count - 1 and rng.random() < 0.6:
+            start.stop = (rng.choice(phases), rng.choice([1, 1, 2, 3, 6]))
         starts.append(start)
     return Trial(seed, starts)
 
@@ -145,6 +165,8 @@ def write_inputs(folder, keys, border=-1.2, truth=1.0, rounding=0.0):
     towers.write_map(folder / "wetland.nc", rounded(0.3 * network.prior[::-1]))
     towers.write_map(folder / "truth.nc", rounded(truth * network.truth.reshape(4, 5)))
     observed = np.split(1900 + network.b + 4e-8 * network.A[:, 7], 2)
+    if keys.get("data.outliers"):
+        observed[0][5] += 300
     for name, footprints, values in zip("AB", network.fp, observed, strict=True):
         towers.write_name(folder / f"{name}.nc", network.hours, rounded(footprints.astype(float)))
         towers.write_table(folder / f"{name}.csv", network.hours + 0.25, rounded(values))

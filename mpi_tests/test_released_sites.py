@@ -35,15 +35,11 @@ def run(folder, directory, *overrides):
     return seen, *results(Path(folder, directory))
 
 
-def copied(network, name, change=lambda folder: None):
-    if MPI.COMM_WORLD.rank == 0:
-        change(shutil.copytree(RELEASED / network, Path(name)))
-    MPI.COMM_WORLD.Barrier()
-    return name
-
-
 def all_cases():
-    return {network: run(copied(network, network), "stopped") for network in NETWORKS}
+    if MPI.COMM_WORLD.rank == 0:
+        shutil.copytree(RELEASED, "copy")
+    MPI.COMM_WORLD.Barrier()
+    return {network: run(Path("copy", network), "stopped") for network in NETWORKS}
 
 
 @pytest.mark.parametrize("network", NETWORKS)

@@ -13,6 +13,7 @@ from .._grid.units import factor
 from .._job.priors import WHOLE, term_means
 from .._operators.correlations import Kernel
 from .._operators.covariance import CovarianceTerm
+from .._parallel.fingerprint import Fingerprint, fingerprint, without_residues
 from .._parallel.layout import Layout
 from .correlations import Correlations, read_partition
 from .fields import Share
@@ -124,7 +125,7 @@ class Sector:
         entries: dict[str, Any] = {
             "space": kernel_identity(self.space),
             "time": kernel_identity(self.time),
-            "mean": self.mean.checksum(),
+            "mean": _mean_identity(self.mean),
             "sigma": self.sigma.checksum(),
             "relative_sigma": self._job[f"{self.table}.relative_sigma"],
         }
@@ -157,6 +158,14 @@ class Sector:
                     f'{share.name} is in "{share.units}", but the first sector is in "{units}", '
                     "and the two cannot be added. Give all the sectors one kind of units."
                 )
+
+
+def _mean_identity(mean: Share) -> Fingerprint | float:
+    """A step's mean may average fluxes of both signs, which can cancel."""
+    if mean.is_uniform:
+        return float(mean.compact())
+    values = mean.full()
+    return fingerprint(mean.layout, values, without_residues(mean.layout.team, values))
 
 
 def sum_of_shares(shares: Iterable[Share], name: str) -> Share:

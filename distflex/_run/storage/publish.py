@@ -24,7 +24,9 @@ from .tables import write_table
 
 def publish(directory: RunDirectory, inputs: Inputs, outcome: Outcome) -> None:
     """The summary goes last: a directory whose summary says that a run finished is complete."""
-    team, path, summary = inputs.team, directory.path, outcome.summary
+    team = inputs.team
+    path = directory.path
+    summary = outcome.summary
     with team.clock("writing"):
         team.first(lambda: directory.remove(names.SUMMARY))
         attrs = {"title": inputs.job.name, "method": summary["method"], "status": summary["status"]}
@@ -36,13 +38,13 @@ def publish(directory: RunDirectory, inputs: Inputs, outcome: Outcome) -> None:
             names.ANOMALIES, names.OUTLIERS, names.TOTALS, names.FIGURE, names.PROGRESS
         )
         if outcome.anomalies is not None:
-            columns = (*COLUMNS, *["region"] * (inputs.regions is not None))
+            columns = COLUMNS if inputs.regions is None else (*COLUMNS, "region")
             write_table(path / names.ANOMALIES, columns, outcome.anomalies)
         if outcome.outliers is not None:
             write_table(path / names.OUTLIERS, outlier_columns(inputs), outcome.outliers)
         if outcome.totals:
             write_table(path / names.TOTALS, _columns(inputs, outcome.totals[0]), outcome.totals)
-        if inputs.job.get("output.figure", True):
+        if inputs.job.get("output.figure"):
             summary["notes"] += _draw(path, summary)
         write_json(path / names.SUMMARY, summary)
         return summary["notes"]
@@ -56,7 +58,9 @@ def read_back(path: Path, inputs: Inputs, summary: dict[str, Any]) -> Outcome:
         stored = [name for name in long_names(inputs) if name in file]
         history = {name: file[name][()] for name in stored if name in HISTORY}
     fields = {}
-    for name in (name for name in stored if name not in HISTORY):
+    for name in stored:
+        if name in HISTORY:
+            continue
         layout = listed_layout(inputs) if name in OF_DATA else inputs.plan.unknowns
         with inputs.team.together(), h5py.File(path / names.RESULT, "r", locking=False) as file:
             fields[name] = Field(layout, read_field(file[name], layout))
