@@ -17,6 +17,8 @@ _GOOD_WORDS = {"good", "ok", "valid", "unflagged", "false", "f", "no", "pass", "
 _BAD_WORDS = {"bad", "invalid", "flagged", "rejected", "true", "t", "yes", "fail", "failed"}
 # WDCGG has 1 for valid background air, 2 for other valid air, 3 for invalid and −9 for not known.
 _WDCGG_VALID = (0, 1, 2, -9)
+# TROPOMI's users are told to keep the soundings whose qa_value is above this, out of 1.
+_TROPOMI_LEAST_QUALITY = 0.5
 _WDCGG_MARKS = ("dataset_time_zone", "site_gaw_id")
 
 
@@ -39,6 +41,13 @@ def flagged_rows(rows: Rows, refuse_unknown: bool) -> np.ndarray:
     if kinds is not None and rows.find("port") is not None and kinds.name not in replaced:
         file.use(kinds)
         flagged |= np.array(kinds.texts()) != "air"
+
+    quality = rows.find("qa_value")
+    if quality is not None and quality.name not in replaced:
+        file.use(quality)
+        scores = quality.numbers()
+        full_score = 100 if np.nanmax(scores, initial=0.0) > 1.01 else 1
+        flagged |= ~(scores > _TROPOMI_LEAST_QUALITY * full_score + 1e-6)
 
     # ObsPack's obs_flag is 1 for air that represents a large area, and 0 for local air.
     representative = rows.find("obs_flag")

@@ -2,9 +2,16 @@
 
 from .data_fits import check_data_fits
 from .job import Job
-from .priors import check_prior_keys
+from .priors import check_prior_keys, prior_means
+from .simulation import check_simulation, is_simulated
 
-_ONLY_SITES = ("grid.step", "data.period", "background.boundary")
+_ONLY_SITES = (
+    "grid.step",
+    "data.period",
+    "data.average",
+    "data.variability",
+    "background.boundary",
+)
 _NOT_SITES = ("model", "data.values", "data.times", "grid.cells", "grid.shape", "grid.step_hours")
 
 
@@ -12,7 +19,7 @@ def check_keys(job: Job) -> None:
     if "sites" in job.tables:
         _check_sites(job)
     for key in _ONLY_SITES:
-        if job[key] is not None and not job.sites:
+        if job[key] and not job.sites:
             raise job.error(f"{key} belongs with [sites]. Remove it.")
     if job["background.per"] is not None and job["background.sigma"] is None:
         raise job.error("background.per needs background.sigma, the offsets' prior sd. Set it.")
@@ -24,6 +31,12 @@ def check_keys(job: Job) -> None:
     if job["data.start"] and job["data.end"] and job["data.start"] >= job["data.end"]:
         raise job.error("data.start is not before data.end. Swap or correct them.")
     check_prior_keys(job)
+    check_simulation(job)
+    if job["data.relative_sigma"] and all(_is_zero(mean) for mean in prior_means(job).values()):
+        raise job.error(
+            "data.relative_sigma is a fraction of the enhancement that the prior mean gives, but "
+            "the job has no mean. Set smooth.mean, or remove it."
+        )
     check_data_fits(job)
     if job["output.period"] is not None and job["output.regions"] is None and not job.sites:
         raise job.error("output.period gives totals for each region. Set output.regions too.")
@@ -33,6 +46,10 @@ def check_keys(job: Job) -> None:
                 f"fit.parameters has {key}, which the job does not set. Give it a first value, or "
                 "take it off the list."
             )
+
+
+def _is_zero(value: object) -> bool:
+    return isinstance(value, float) and value == 0
 
 
 def _has_value(job: Job, key: str) -> bool:
@@ -54,8 +71,9 @@ def _check_sites(job: Job) -> None:
         raise job.error(
             f"{clashing[0]} cannot go with [sites], whose files say the same. Remove it."
         )
+    needed = ["footprints"] if is_simulated(job) else ["footprints", "observations"]
     for site in job.sites:
-        for key in (f"sites.{site}.footprints", f"sites.{site}.observations"):
+        for key in (f"sites.{site}.{name}" for name in needed):
             if job[key] is None:
                 raise job.error(f"the job has no {key}. Name the file, a pattern or a list there.")
     if all(job[f"sites.{site}.holdout"] for site in job.sites):

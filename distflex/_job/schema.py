@@ -57,6 +57,10 @@ def _covariance(table: str) -> dict[str, Key]:
     }
 
 
+def _number_or_files(value: Any) -> Any:
+    return v.files(value) if v.as_number(value) is None else v.positive(value)
+
+
 def _fitted_key(value: Any) -> str:
     """The name of a key that can be fitted. A user's own name within it keeps its case."""
     choices = [key for key, row in KEYS.items() if row.can_fit]
@@ -84,7 +88,7 @@ KEYS: dict[str, Key] = {
     "files.NAME.ignore": Key(v.list_of(v.text), MATCH, through="data.values"),
     "sites.NAME.footprints": Key(v.files, MATCH, through="model"),
     "sites.NAME.observations": Key(v.files, MATCH, through="data.values"),
-    "sites.NAME.sigma": Key(v.positive, MATCH, through="data.sigma"),
+    "sites.NAME.sigma": Key(_number_or_files, MATCH, through="data.sigma"),
     "sites.NAME.units": Key(v.text, MATCH, through="data.values"),
     "sites.NAME.hours": Key(v.hours_of_day, MATCH, through="data.values"),
     "sites.NAME.holdout": Key(v.flag, MATCH, default=False, through="sites.NAME.holdout"),
@@ -110,6 +114,9 @@ KEYS: dict[str, Key] = {
     "data.units": Key(v.text, RECOMPUTE),
     "data.noise": Key(v.one_of("gaussian", "poisson"), MATCH, default="gaussian"),
     "data.outliers": Key(v.flag, MATCH, default=False),
+    "data.relative_sigma": Key(v.positive, MATCH, can_fit=True),
+    "data.variability": Key(v.flag, MATCH, default=False, through="data.variability"),
+    "data.average": Key(v.hours, MATCH),
     "data.period": Key(v.hours, MATCH, through="data.values"),
     "data.start": Key(v.moment, MATCH, through="data.values"),
     "data.end": Key(v.moment, MATCH, through="data.values"),
@@ -143,6 +150,8 @@ KEYS: dict[str, Key] = {
     "sparse.upper": Key(v.array(v.bound), MATCH, through="sparse.upper"),
     "sparse.lambda": Key(v.number_or_rule(*RULES, "threshold"), INHERIT),
     "sparse.tau": Key(v.positive, INHERIT),
+    "simulate.truth": Key(v.array(v.number(), "draw"), MATCH, through="simulate"),
+    "simulate.seed": Key(v.whole(0), MATCH, default=0, through="simulate"),
     "fit.parameters": Key(v.list_of(_fitted_key), MATCH, default=()),
     "solver.method": Key(v.one_of(*METHODS), INHERIT),
     "solver.max_iterations": Key(v.whole(1), FREE),

@@ -11,6 +11,7 @@ from .._job.choices import choose_settings
 from .._job.data_fits import is_poisson
 from .._job.identity import complete_identity
 from .._job.job import Job
+from .._job.simulation import is_drawn, is_simulated
 from .._operators.model import Model, ModelPlan, Shell, check_adjoint
 from .._parallel.team import Team
 from .._solvers.bounded import BOUNDED
@@ -20,11 +21,12 @@ from .fields import Share
 from .fluxes import FluxReader
 from .grid import with_step_dates
 from .kernels import step_hours
-from .observations import Observations
+from .observations import Observations, with_relative_error
 from .origin import Origin
 from .questions import find_questions
 from .reading import Reading
 from .regions import Regions, read_regions
+from .simulation import choose_truth, simulate
 from .smooth_prior import SmoothPrior
 from .sparse_prior import SparsePrior
 
@@ -61,7 +63,7 @@ class Survey:
 
     @property
     def has_truth(self) -> bool:
-        return self.truth is not None or self.origin.has_truth
+        return self.truth is not None or self.origin.has_truth or is_simulated(self.job)
 
     @property
     def fitted_keys(self) -> list[str]:
@@ -78,6 +80,7 @@ class Survey:
 class Inputs(Survey):
     observations: Observations
     prior_fit: np.ndarray  # this rank's share of the model times the prior mean
+    true_terms: dict[str, np.ndarray]  # each term of the prior, if [simulate] drew the truth
     problem: Problem
     identity: dict[str, Any]  # what decides the iterates, by job key
     questions: dict[str, Any]  # what else decides the results
@@ -108,6 +111,8 @@ def survey(reading: Reading, origin: Origin) -> Survey:
     _check_fit(job, settings, smooth)
     sparse = SparsePrior(reading, unknowns, grid, origin.units)
     truth = optional("output.truth")
+    if job["simulate.truth"] is not None and not is_drawn(job):
+        truth = reader.read(job["simulate.truth"], "simulate.truth").finite()
     guess = optional("solver.start")
     regions = read_regions(reading, "output.regions", unknowns, grid)
     if origin.totals_domain:
@@ -129,6 +134,15 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
     found = replace(found, truth=found.truth or truth)
     if is_poisson(found.job):
         check_counts(observations, found.notes)
+    prior_fit = _prior_fit(smooth, model)
+    stated = with_relative_error(found.job, observations, prior_fit)
+    observations = stated
+    true_terms = {}
+    if is_simulated(found.job):
+        chosen = choose_truth(found.job, smooth, found.truth)
+        observations = simulate(found.job, stated, model, chosen)
+        found = replace(found, truth=chosen.whole)
+        true_terms = chosen.terms
     A = Shell(model, observations.noise({}))
     cleanup.callback(A.close)
     content: Any = found.plan.checksum
@@ -139,7 +153,6 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
     def less_mean(share: Share) -> np.ndarray:
         return share.full() - smooth.mean.full() if smooth.has_mean else share.full()
 
-    prior_fit = _prior_fit(smooth, model)
     b = A.noise.whiten(observations.signal() - prior_fit)
     A.products += smooth.has_mean
     problem = Problem(A, b, observations.count, found.origin.noise_known, smooth.covariance({}))
@@ -156,8 +169,9 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
         **vars(found),
         observations=observations,
         prior_fit=prior_fit,
+        true_terms=true_terms,
         problem=problem,
-        identity=_identify(found, observations, content),
+        identity=_identify(found, stated, content),
         questions=find_questions(
             found.job, found.settings, found.grid, smooth, observations, found.truth, found.regions
         ),
@@ -228,6 +242,10 @@ def _identify(found: Survey, data: Observations, model: Any) -> dict[str, Any]:
     # Computed values differ by rounding with the rank count, so name their recipe instead.
     if isinstance(sigma, str) and sigma == "estimate":
         identity["data.sigma"] = sigma
-    if found.truth is not None and "optimal" in (settings.lam, settings.alpha):
+    if is_simulated(job):
+        assert found.truth is not None
+        truth = "draw" if is_drawn(job) else found.truth.checksum()
+        identity["simulate"] = {"truth": truth, "seed": job.get("simulate.seed")}
+    elif found.truth is not None and "optimal" in (settings.lam, settings.alpha):
         identity["output.truth"] = found.truth.checksum()
     return complete_identity(job, identity | dict(found.origin.identity))

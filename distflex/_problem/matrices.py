@@ -215,7 +215,7 @@ def _cell_of_columns(strip: LabelledArray, cells: Cells | None) -> np.ndarray | 
 def _wanted_rows(reading: Reading, value: Any) -> tuple[int, ...]:
     """The number of observations, if it settles whether a text matrix begins with a header."""
     data = reading.job["data.values"]
-    if not isinstance(value, str) or not is_table(value) or isinstance(data, Field | float):
+    if not isinstance(value, str) or not is_table(value) or isinstance(data, Field | float | None):
         return ()
     with _open(reading, value, "model.matrix") as matrix:
         if matrix.header_guess is None:

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .._grid.grid import Grid
 from .._job.job import Job
+from .._job.simulation import is_simulated
 from .._operators.blur import plan_blur
 from .._operators.foreign import PetscModel, SerialModel
 from .._operators.model import ModelPlan
@@ -39,7 +40,7 @@ def plan_model(reading: Reading) -> tuple[ModelPlan, Grid]:
             raise job.error(f"model.{key} belongs with model.{needs}. Remove it.")
     if job["grid.cells"] is not None and (job["grid.shape"] or job["model.psf"] is not None):
         raise job.error("grid.cells cannot go with grid.shape or model.psf. Remove one.")
-    if job["data.values"] is None:
+    if job["data.values"] is None and not is_simulated(job):
         raise job.error("the job has no data.values. Name the file of observations there.")
     if given == ["model.strips"]:
         return plan_strips(reading)

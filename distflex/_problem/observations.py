@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._grid.dates import shown
 from .._grid.periods import SLACK
 from .._grid.units import factor
 from .._job.job import Job
@@ -46,6 +47,10 @@ class Observations:
     # The part of `background` that is the prior's signal: what a footprint sees of the prior's
     # changes within a time step.
     prior_detail: np.ndarray | float = 0.0
+    # Errors that add to σ in quadrature: the sd of the samples in each window, and a fraction of
+    # the prior's modelled enhancement.
+    variability: Share | None = None
+    relative_error: np.ndarray | None = None
     # These are filled in by `with_errors`.
     count: int = 0  # of those that are fitted
     missing: int = 0
@@ -76,11 +81,21 @@ class Observations:
         """The values less the background, in the model's units, and 0 for a missing one."""
         return np.nan_to_num(self.values.full() - self.background.compact(), copy=False) / self.gain
 
+    def total_sigma(self, factors: Mapping[str, float]) -> np.ndarray | float:
+        """Each observation's sd in its own units, or 1 if that is not known. `factors` multiplies
+        the values of some keys, as a fit does."""
+        stated = 1.0 if self.sigma is None else self.sigma.compact()
+        sigma = stated * factors.get("data.sigma", 1.0)
+        if self.variability is not None:
+            sigma = np.hypot(sigma, self.variability.full())
+        if self.relative_error is not None:
+            sigma = np.hypot(sigma, factors.get("data.relative_sigma", 1.0) * self.relative_error)
+        return sigma
+
     def noise(self, factors: Mapping[str, float]) -> Noise:
         """In the model's units. `factors` multiplies the values of some keys, as a fit does."""
         layout, markov, offsets = self.values.layout, None, None
-        sigma = 1.0 if self.sigma is None else self.sigma.compact()
-        sigma = sigma * factors.get("data.sigma", 1.0) / self.gain
+        sigma = self.total_sigma(factors) / self.gain
         weights: np.ndarray | float = (
             1 / sigma
             if self.count == layout.size
@@ -102,6 +117,7 @@ class Observations:
             "data.values": self.values.checksum(),
             "data.background": self.background.checksum(),
             "data.sigma": self.sigma and self.sigma.checksum(),
+            "data.variability": self.variability and self.variability.checksum(),
             "the units": None if gains == [1.0] else gains,
             "data.correlation": self.correlation and self.correlation[1],
             "data.times": self.correlation and _checksum(sampling.times, layout),
@@ -162,6 +178,8 @@ def read_observations(
 
 
 def _read_values(reading: Reading, layout: Layout, times: np.ndarray | None) -> Share:
+    if reading.job["data.values"] is None:  # [simulate] will make them.
+        return Share(layout.zeros(), layout, "[simulate]", reading.job["data.units"])
     values = read_paired(reading, reading.job["data.values"], "data.values", layout, times)
     values.require(~np.isinf(values.values), "finite, or NaN for a missing observation")
     given = reading.job["data.units"]
@@ -184,7 +202,8 @@ def with_errors(reading: Reading, data: Observations) -> Observations:
     if not counts["fitted"]:
         text = f"Every observation in {data.values.name} is missing: the answer is the prior."
         reading.notes.append(WarningNote(text))
-    for key in ("data.correlation", "background.sigma", "fit"):
+    needs_sigma = ("data.correlation", "data.relative_sigma", "background.sigma", "fit")
+    for key in (*needs_sigma, "data.variability") if job["data.variability"] else needs_sigma:
         if job.given(key) and data.sigma is None:
             raise job.error(f"{key} needs the noise level. Set data.sigma.")
     if "data.correlation" in job.tables:
@@ -200,6 +219,27 @@ def with_errors(reading: Reading, data: Observations) -> Observations:
         offsets=make_offsets(job, data.sampling, layout),
         correlation=correlation,
     )
+
+
+def with_relative_error(job: Job, data: Observations, prior_fit: np.ndarray) -> Observations:
+    """Add the last part of the errors, for which the model is needed. `prior_fit` is this rank's
+    share of the model times the prior mean. Collective."""
+    if job["data.relative_sigma"] is not None:
+        enhancement = data.gain * prior_fit + data.prior_detail
+        data = replace(data, relative_error=job["data.relative_sigma"] * np.abs(enhancement))
+    if job.sites and data.sigma is not None:
+        layout = data.values.layout
+        is_exact = layout.gather(np.equal(data.total_sigma({}), 0) & data.fitted) > 0
+        if is_exact.any():
+            assert data.sampling.times is not None
+            first = np.flatnonzero(is_exact)[:1]
+            site = data.sampling.sites[data.sampling.site_of(first)[0]]
+            raise job.error(
+                f"sites.{site}.sigma is 0 at {shown(data.sampling.times[first[0]])}, which would "
+                "make that observation exact. Add a model's error with data.relative_sigma, or "
+                "set data.missing = 0 if 0 marks an sd that is not known."
+            )
+    return data
 
 
 def _checksum(whole: np.ndarray | None, layout: Layout) -> int | None:

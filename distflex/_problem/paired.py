@@ -59,7 +59,7 @@ def dates_of_values(reading: Reading, layout: Layout) -> np.ndarray | None:
                 return series.bounds[:, 0] if series.is_dated else None
         return None
 
-    return None if isinstance(value, Field | float) else layout.team.first(find)
+    return None if isinstance(value, Field | float | None) else layout.team.first(find)
 
 
 def complete_dates_of_values(reading: Reading, layout: Layout) -> np.ndarray | None:

@@ -25,6 +25,7 @@ _HEIGHTS = (
     *("inlet_height", "inlet height", "inlet", "height", "magl"),
 )
 _STATED_HEIGHTS = ("inlet_height_magl", "inlet_magl", "inlet_height", "dataset_intake_ht", "inlet")
+_TROPOMI_NAMES = ("methane_mixing_ratio_bias_corrected", "methane_mixing_ratio")
 _USUAL_NAMES = ("value", "analysisvalue", "mf")
 # Words that may stand beside a gas's name in the header of its mole fractions.
 _PLAIN_WORDS = re.compile(
@@ -68,6 +69,13 @@ class Measurements:
         arrays: dict[str, Any] = {name: part[rows] for name, part in self._arrays().items()}
         extras = {name: part[rows] for name, part in self.extras.items()}
         return replace(self, extras=extras, **arrays)
+
+    @classmethod
+    def empty(cls, units: str | None) -> "Measurements":
+        numbers = np.zeros(0)
+        pairs = np.zeros((0, 2))
+        marks = np.zeros(0, bool)
+        return cls("", "", units, numbers, numbers, pairs, marks, marks, pairs, numbers)
 
     @classmethod
     def joined(cls, parts: Sequence["Measurements"]) -> "Measurements":
@@ -169,6 +177,9 @@ def measure(
 
 def _choose(file: Dataset, gas: str | None) -> str | None:
     """The name of the gas's values; None to leave it to the file, which may have only one array."""
+    retrieved = file.find(*_TROPOMI_NAMES) if gas in ("ch4", None) else None
+    if retrieved is not None:
+        return retrieved.name
     for wanted in (gas, f"x{gas}", *_USUAL_NAMES):
         for variable in file.variables:
             if plain_name(column_key(variable.leaf)) == wanted:
@@ -203,7 +214,7 @@ def _doubt_header(rows: Rows, gas: str | None, values: np.ndarray) -> None:
     """Doubt a choice of column that rests on a guess, or that names another gas."""
     file = rows.file
     own = rows.array.variable
-    if own is None or gas is None:
+    if own is None or gas is None or (gas == "ch4" and own.leaf == _TROPOMI_NAMES[0]):
         return
     words = _other_words(own, gas)
     if words is None and plain_name(column_key(own.leaf)) in MOLAR_MASSES:

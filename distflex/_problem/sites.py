@@ -19,6 +19,7 @@ from .._operators.matrix import Batch
 from .._operators.model import ModelPlan
 from .._parallel.layout import Layout
 from .._parallel.memory import check_size
+from .atmosphere.averaging import Averaging
 from .atmosphere.boundary import Boundary, BoundaryFile
 from .atmosphere.footprints import FootprintFile, common_lattice
 from .atmosphere.network import Network, list_footprints, read_network, step_edges, survey_files
@@ -34,6 +35,9 @@ from .series import read_series
 
 # NAME rounds each slice of a footprint to five decimals, which loses a few percent of its sum.
 _SLICES_TOLERANCE = 0.1
+# How far the fractions of the particles that leave may miss 1, or a column's modelled weight.
+_PARTICLES_TOLERANCE = 0.01
+_COLUMN_TOLERANCE = 0.02
 
 
 def from_sites(reading: Reading) -> Origin:
@@ -62,13 +66,16 @@ def from_sites(reading: Reading) -> Origin:
     transport = Transport(
         reading.files, lattice, edges, network.windows, varying, boundary, by_edge
     )
-    plan = _plan(reading, files, network, transport, grid)
     fraction = reading.gas.fraction(network.units, "")
     gain = sensitivities[network.file] * flux / fraction
+    averaging = Averaging.of(job, network, gain)
+    plan = _plan(reading, files, network, transport, grid, averaging)
     seen = Seen(**team.sums(**vars(transport.seen)))
-    background = background + gain * seen.detail + seen.inflow / fraction
+    reading.notes += _column_warnings(reading, network, background)
+    background = background + gain * seen.detail + seen.inflow / fraction + network.retrieval_prior
     reading.notes += _incomplete_slices(network, files, seen)
-    data = _observations(reading, plan.data, network, files, seen, background, gain)
+    _check_footprints(reading, network, files, seen)
+    data = _observations(reading, plan.data, network, averaging, seen, background, gain)
     steps = f"{counted(shape[0], 'step')} from {shown(edges[0])[:16]} to {shown(edges[-1])[:16]}"
     return Origin(
         plan,
@@ -131,6 +138,7 @@ def _plan(
     network: Network,
     transport: Transport,
     grid: Grid,
+    averaging: Averaging,
 ) -> ModelPlan:
     team = reading.team
 
@@ -139,9 +147,11 @@ def _plan(
         numbers, firsts = np.unique(network.file[order], return_index=True)
         for number, rows in zip(numbers, np.split(order, firsts[1:]), strict=True):
             if number % team.size == team.rank:
-                yield from transport.entries(files[number], network.place[rows], rows)
+                batches = transport.entries(files[number], network.place[rows], rows)
+                for footprints, indices, values in batches:
+                    yield averaging.row[footprints], indices, values
 
-    return plan_matrix(team, entries, len(network.values), grid.shape, grid.axis, reading.pause)
+    return plan_matrix(team, entries, len(averaging), grid.shape, grid.axis, reading.pause)
 
 
 def _given_background(reading: Reading, network: Network) -> np.ndarray | float:
@@ -229,7 +239,28 @@ def _check_footprints(
     if np.isnan(left).any():
         path = files[network.file[is_read][np.argmax(np.isnan(left))]].path
         raise InputError(f"{path} has NaN among its particle locations. Write 0 for none.")
-    if np.abs(left - 1).max(initial=0.0) > 0.01:
+    # A column's particles count by the weights of their levels. A planned one's are not known.
+    weight = network.modelled_weight[is_read]
+    is_planned = np.array([site.is_planned for site in network.sites])[network.site[is_read]]
+    has_levels = np.array([file.levels is not None for file in files])[network.file[is_read]]
+    is_off = np.where(
+        np.isnan(weight),
+        np.abs(left - 1) > _PARTICLES_TOLERANCE,
+        np.abs(left - weight) > _COLUMN_TOLERANCE,
+    )
+    is_off &= ~(is_planned & has_levels)
+    if np.any(is_off & (has_levels | ~np.isnan(weight))):
+        row = np.argmax(is_off & (has_levels | ~np.isnan(weight)))
+        path = files[network.file[is_read][row]].path
+        expected = "its observations have no averaging kernel to give the rest"
+        if not np.isnan(weight[row]):
+            expected = f"its sounding's weights and kernel give {weight[row]:.1%}"
+        text = (
+            f"{path} has a footprint for {left[row]:.1%} of a column, but {expected}. Check "
+            "max_level, and that the footprints were made for this product."
+        )
+        reading.notes.append(WarningNote(text))
+    elif is_off.any():
         text = (
             f"From {left.min():.1%} to {left.max():.1%} of a footprint's particles leave the "
             "domain, so the boundary misses some air. Check the particle locations."
@@ -237,57 +268,91 @@ def _check_footprints(
         reading.notes.append(WarningNote(text))
 
 
+def _column_warnings(reading: Reading, network: Network, given: np.ndarray | float) -> list[str]:
+    """A warning if data.background seems to hold the retrieval's prior, which is added to it."""
+    warnings: list[str] = []
+    if reading.job["background.boundary"] is not None or network.sigma is None:
+        return warnings
+    for number, site in enumerate(network.sites):
+        rows = (network.site == number) & (network.retrieval_prior != 0)
+        if not rows.any():
+            continue
+        added = float(np.median(network.retrieval_prior[rows]))
+        excess = float(np.median((network.values - given)[rows]))
+        if abs(excess) < abs(added) / 3 and abs(added) > np.median(network.sigma[rows]):
+            text = (
+                f"Site {site.name}: the retrieval's prior adds {added:.3g} {network.units} to "
+                "data.background, but the observations match that background without it. Give "
+                "the background of the modelled levels alone, or put the averaging kernel in "
+                "the `ignore` of its [files] table."
+            )
+            warnings.append(WarningNote(text))
+    return warnings
+
+
 def _observations(
     reading: Reading,
     layout: Layout,
     network: Network,
-    files: Sequence[FootprintFile],
+    averaging: Averaging,
     seen: Seen,
     background: np.ndarray,
     gain: np.ndarray,
 ) -> Observations:
-    """A footprint that is all NaN shows only once it is read, so it stays as a missing row."""
+    """The arguments have an entry for each footprint. One that is all NaN shows only once it is
+    read, so an observation that has no other stays as a missing row."""
     job = reading.job
-    _check_footprints(reading, network, files, seen)
-    empty = seen.present == 0
+    is_read = seen.present > 0
     names = tuple(site.name for site in network.sites)
     for number, site in enumerate(network.sites):
-        site.dropped["all NaN"] = int(np.sum(empty & (network.site == number)))
-    values = np.where(empty, np.nan, network.values)
+        site.dropped["all NaN"] = int(np.sum(~is_read & (network.site == number)))
+    counts = averaging.count(is_read)
+    is_empty = counts == 0
     sampling = Sampling(
-        network.windows[:, 0],
-        network.site,
+        averaging.times,
+        network.site[averaging.first],
         names,
         held_out=tuple(name for name in names if job[f"sites.{name}.holdout"]),
-        leaving=np.nan_to_num(seen.by_edge),
-        listed=~empty if 0 < empty.sum() < len(empty) else None,
+        leaving=averaging.mean(np.nan_to_num(seen.by_edge), is_read),
+        listed=~is_empty if 0 < is_empty.sum() < len(is_empty) else None,
         dropped={site.name: +Counter(site.dropped) for site in network.sites},
-        positions=network.positions,
+        positions=network.positions[averaging.first],
     )
+    mine = slice(layout.start, layout.stop)
 
     def share(whole: np.ndarray, name: str) -> Share:
-        return Share(whole[layout.start : layout.stop].copy(), layout, name, network.units)
+        return Share(whole[mine].copy(), layout, name, network.units)
 
-    sigma = None if network.sigma is None else share(network.sigma, "data.sigma")
-    if network.sigma is not None and np.ptp(network.sigma) == 0:
-        sigma = Share(np.array(network.sigma[0]), layout, "data.sigma", is_uniform=True)
+    sigma = None
+    if network.sigma is not None:
+        sigma = share(averaging.root_mean_square(network.sigma, is_read), "data.sigma")
+        if np.ptp(network.sigma) == 0:
+            sigma = Share(np.array(network.sigma[0]), layout, "data.sigma", is_uniform=True)
+    variability = None
+    if network.variability is not None:
+        spread = averaging.root_mean_square(network.variability, is_read)
+        variability = share(spread, "data.variability")
     data = Observations(
-        share(values, "[sites]"),
-        share(np.nan_to_num(background), "the background"),
+        share(np.where(is_empty, np.nan, averaging.mean(network.values, is_read)), "[sites]"),
+        share(averaging.mean(np.nan_to_num(background), is_read), "the background"),
         sigma,
         sampling,
-        gain[layout.start : layout.stop],
-        prior_detail=(gain * seen.detail)[layout.start : layout.stop],
+        gain=(gain[averaging.first] / np.maximum(counts, 1))[mine],
+        prior_detail=averaging.mean(gain * seen.detail, is_read)[mine],
+        variability=variability,
     )
     return with_errors(reading, data)
 
 
 def _account(network: Network, data: Observations) -> Iterator[str]:
+    assert data.sampling.site is not None
     for number, site in enumerate(network.sites):
         dropped = data.sampling.dropped[site.name]
         kept = np.sum((network.site == number) & ~np.isnan(network.values)) - dropped["all NaN"]
         verb = "held out" if site.name in data.sampling.held_out else "used"
         causes = ", ".join(f"{count:,} {cause}" for cause, count in dropped.items())
         line = f"site {site.name}: {kept:,} footprints {verb}"
+        if len(data.sampling.site) < len(network.site):
+            line += f", averaged into {np.sum(data.sampling.site == number):,}"
         yield f"{line}; dropped: {causes}" if causes else line
         yield from (f"  {line}" for line in site.account)

@@ -19,10 +19,18 @@ class Predictions:
     fitted: np.ndarray  # from the solution, the background and any offsets
     fitted_prior: np.ndarray  # from the prior mean and the background
     offsets: np.ndarray | None  # all the background's offsets, each over its prior sd
+    # These are None for an image, if they are the same for all its pixels.
+    background: np.ndarray | None  # without the offsets
+    sd: np.ndarray | None  # of each observation's error; None if that is not known
 
     def fields(self) -> dict[str, np.ndarray]:
         """Under the names that result.nc uses."""
-        return {"fitted": self.fitted, "observed": self.observed, "fitted_prior": self.fitted_prior}
+        fields = {
+            "fitted": self.fitted,
+            "observed": self.observed,
+            "fitted_prior": self.fitted_prior,
+        }
+        return {name: share for name, share in fields.items() if share is not None}
 
 
 def predict(inputs: Inputs, space: Space, solution: np.ndarray) -> Predictions:
@@ -45,7 +53,21 @@ def predict(inputs: Inputs, space: Space, solution: np.ndarray) -> Predictions:
         fitted=data.gain * signal + background,
         fitted_prior=data.gain * prior_signal + background,
         offsets=offsets,
+        background=_for_each(inputs, background - data.prior_detail),
+        sd=None if data.sigma is None else _for_each(inputs, observation_sd(inputs, space)),
     )
+
+
+def observation_sd(inputs: Inputs, space: Space) -> np.ndarray | float:
+    """This rank's share of the errors' sd after any fit, or one number for all."""
+    keys = ("data.sigma", "data.relative_sigma")
+    return inputs.observations.total_sigma({key: fitted_factor(key, inputs, space) for key in keys})
+
+
+def _for_each(inputs: Inputs, values: np.ndarray | float) -> np.ndarray | None:
+    if inputs.grid.is_image and np.ndim(values) == 0:
+        return None
+    return np.broadcast_to(values, inputs.plan.data.local_size).copy()
 
 
 def summarise_offsets(

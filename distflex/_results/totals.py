@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._job.priors import WHOLE
+from .._job.simulation import is_simulated
 from .._problem.gas import gas_of
 from .._problem.inputs import Inputs
 from .region_means import ALL, RegionMeans
@@ -16,6 +17,8 @@ from .solution import Solution
 # A mean is in the solution's units, and a total is in Tg a year.
 MEAN_COLUMNS = ("mean", "sd", "prior_sd")
 TOTAL_COLUMNS = ("total", "total_sd", "prior_total", "prior_total_sd")
+# With [simulate]. The mean is given only where the total is not known.
+TRUE_COLUMNS = ("true_mean", "true_total")
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class Totals:
         """A line for each row, given the rows' variances if those are known. Collective."""
         means = self._posterior_and_prior_means(solution)
         teragrams = self._teragrams_per_area()
+        true_means = self._true_means()
         lines = []
         for number, row in enumerate(self.rows):
             mean, prior_mean = means[row.period, row.sector][row.region]
@@ -75,9 +79,12 @@ class Totals:
                 "sd": _sd(variances, number),
                 "prior_sd": _sd(prior_variances, number),
             }
+            to_total = None
             if teragrams is not None:
-                area = self._means.region_areas[row.period][row.region]
-                line |= _in_teragrams(line, float(area * teragrams))
+                to_total = float(self._means.region_areas[row.period][row.region] * teragrams)
+                line |= _in_teragrams(line, to_total)
+            if true_means:
+                line |= _true_column(true_means.get((row.period, row.sector)), row, to_total)
             lines.append(line)
         return lines
 
@@ -109,6 +116,21 @@ class Totals:
                 means[period, sector] = self._inputs.team.sum(local).tolist()
         return means
 
+    def _true_means(self) -> dict[tuple[str, str], np.ndarray]:
+        """With [simulate], the regions' means for each period and known sector. Collective."""
+        inputs = self._inputs
+        if not is_simulated(inputs.job):
+            return {}
+        assert inputs.truth is not None
+        whole = inputs.truth.full()
+        truth = Solution(whole, whole, np.zeros_like(whole), inputs.true_terms)
+        means = {}
+        for sector in self._sectors.names if inputs.true_terms else [WHOLE]:
+            field = self._sectors.estimate(sector, truth)[:, None]
+            for period in self._means.periods:
+                means[period, sector] = inputs.team.sum(self._means.local_means(field, period))
+        return means
+
     def _teragrams_per_area(self) -> float | None:
         """The Tg a year that a flux of 1 gives over a cell of area 1, if that is known."""
         cells = self._inputs.grid.cells
@@ -125,7 +147,7 @@ def summarise_totals(lines: list[dict[str, Any]], with_sectors: bool) -> dict[st
     for line in lines:
         if line["period"] != ALL:
             continue
-        columns = [column for column in (*MEAN_COLUMNS, *TOTAL_COLUMNS) if column in line]
+        columns = [name for name in (*MEAN_COLUMNS, *TOTAL_COLUMNS, *TRUE_COLUMNS) if name in line]
         regions = by_sector.setdefault(line["sector"], {})
         regions[line["region"]] = {column: line[column] for column in columns}
         if line["sector"] == WHOLE:
@@ -140,6 +162,15 @@ def _sd(variances: np.ndarray | None, row: int) -> float | None:
     if variances is None:
         return None
     return float(max(variances[row], 0.0) ** 0.5)
+
+
+def _true_column(
+    means: np.ndarray | None, row: TotalRow, to_total: float | None
+) -> dict[str, float | None]:
+    name = "true_mean" if to_total is None else "true_total"
+    if means is None:
+        return {name: None}
+    return {name: float(means[row.region, 0]) * (1.0 if to_total is None else to_total)}
 
 
 def _in_teragrams(line: dict[str, Any], factor: float) -> dict[str, float | None]:

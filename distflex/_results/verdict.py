@@ -14,8 +14,7 @@ from .._job.priors import size_keys
 from .._notes import WarningNote
 from .._problem.inputs import Inputs
 from .._solvers.space import Space
-from .fitted_keys import fitted_factor
-from .predictions import Predictions
+from .predictions import Predictions, observation_sd
 from .uncertainty import Uncertainty
 
 # χ² falls outside its stated range by chance in this share of runs, and above it in half of those.
@@ -139,7 +138,7 @@ def _score_sites(
     misses_after = layout.gather(predictions.fitted) - observed
     sigma = None
     if data.sigma is not None:
-        sigma = layout.gather(data.sigma.full()) * fitted_factor("data.sigma", inputs, space)
+        sigma = layout.gather(layout.zeros() + observation_sd(inputs, space))
 
     scores = verdict.summary.setdefault("sites", {})
     for number, name in enumerate(data.sampling.sites):

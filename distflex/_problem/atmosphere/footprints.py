@@ -68,6 +68,7 @@ class FootprintFile:
     total: Companion | None = None  # the sum of the slices, if the file has that too
     can_resolve: bool = False  # whether the file also has a variable that is resolved in time
     lifetime: float | None = None  # the hours in which the gas decays to 1/e; None if it is inert
+    levels: int | None = None  # for a column: how many of the retrieval's lowest were modelled
 
     @property
     def flux_times(self) -> np.ndarray:
@@ -114,6 +115,7 @@ def survey_footprints(file: Dataset, spec: str, resolved: bool) -> FootprintFile
         flipped=(lat_flipped, lon_flipped),
         kept=kept_along(file, receptors, len(timing["times"])),
         lifetime=_lifetime(array),
+        levels=_modelled_levels(array),
         **timing,
     )
     if not np.isfinite(found.flux_times).all():
@@ -390,6 +392,11 @@ def _lifetime(array: LabelledArray) -> float | None:
             continue
         return hours if 0 < hours < np.inf else None
     return None
+
+
+def _modelled_levels(array: LabelledArray) -> int | None:
+    stated = re.match(r"[0-9]+", array.file.attribute("max_level"))
+    return None if stated is None else int(stated[0]) or None
 
 
 def common_lattice(files: Sequence[FootprintFile]) -> Lattice:

@@ -21,12 +21,14 @@ _MOST_STEPS = 10**6
 _FILES_AT_ONCE = 16
 # A σ or a background this many times the largest observation must be in other units.
 _IMPLAUSIBLE_RATIO = 300
+# The units in which the networks report each gas. Rarer gases are in ppt.
+_USUAL_UNITS = {"co2": "ppm", "ch4": "ppb", "n2o": "ppb", "co": "ppb", "h2": "ppb", "nh3": "ppb"}
 
 
 @dataclass(frozen=True)
 class Network:
-    """The arrays have an entry for each observation, by site and then by time. They are the same
-    on every rank."""
+    """The arrays have an entry for each footprint that is used, by site and then by time. They are
+    the same on every rank."""
 
     sites: list[Site]
     site: np.ndarray  # its place in `sites`
@@ -36,7 +38,10 @@ class Network:
     positions: np.ndarray  # of its receptor
     values: np.ndarray
     sigma: np.ndarray | None
-    units: str  # of `values` and `sigma`
+    variability: np.ndarray | None
+    retrieval_prior: np.ndarray  # what the model lacks of a column; 0 for other observations
+    modelled_weight: np.ndarray  # of the levels of a column that it has; NaN for others
+    units: str  # of the values and their errors
 
 
 def list_footprints(reading: Reading) -> tuple[list[str], list[str]]:
@@ -89,7 +94,15 @@ def read_network(
     numbers = np.repeat(np.arange(len(sites)), [at.sum() for at in kept])
     units, sigmas = _common_units(reading, sites)
     gas = reading.gas
-    scales = np.array([gas.fraction(site.units, "") / gas.fraction(units, "") for site in sites])
+    fraction = gas.fraction(units, "")
+    scales = np.array([gas.fraction(site.units or units, "") / fraction for site in sites])
+    sigma = None
+    if sigmas is not None:
+        own_sd = joined(lambda site: site.own_sd) / fraction
+        sigma = np.where(np.isnan(own_sd), sigmas[numbers], own_sd)
+    variability = None
+    if job["data.variability"]:
+        variability = joined(lambda site: site.variability) * scales[numbers]
     return Network(
         sites,
         numbers,
@@ -98,7 +111,10 @@ def read_network(
         windows=joined(lambda site: np.column_stack([site.times, site.ends])),
         positions=joined(lambda site: site.positions),
         values=joined(lambda site: site.values) * scales[numbers],
-        sigma=None if sigmas is None else sigmas[numbers],
+        sigma=sigma,
+        variability=variability,
+        retrieval_prior=np.nan_to_num(joined(lambda site: site.retrieval_prior)) / fraction,
+        modelled_weight=joined(lambda site: site.modelled_weight),
         units=units,
     )
 
@@ -144,16 +160,19 @@ def step_edges(job: Job, files: Sequence[FootprintFile], network: Network) -> np
 
 
 def _common_units(reading: Reading, sites: Sequence[Site]) -> tuple[str, np.ndarray | None]:
-    """The observations' units, and each site's σ in them.
+    """The observations' units, and each site's σ in them, which is NaN if it has only a dated one.
 
     Where the files and the job name several, they differ by a factor of a thousand or more. The
     job's numbers are then in the one that brings σ nearest to the spread of the values.
     """
     job = reading.job
-    named = [*(site.units for site in sites), *filter(None, [job["data.units"]])]
+    measured = [site for site in sites if not site.is_planned]
+    stated = [*(site.units for site in (*measured, *sites)), job["data.units"]]
+    named = [units for units in stated if units] or [_usual_units(reading)]
     scales = {units: reading.gas.fraction(units, "data.units") for units in named}
-    fractions = [site.values[~np.isnan(site.values)] * scales[site.units] for site in sites]
-    values = np.concatenate(fractions)
+    fractions = [site.values * scales[str(site.units)] for site in measured]
+    values = np.concatenate([np.zeros(0), *fractions])
+    values = values[~np.isnan(values)]
     size = float(np.abs(values).max(initial=0.0))
     spread = max(float(values.std()), 1e-3 * size) if size else 0.0
 
@@ -162,31 +181,45 @@ def _common_units(reading: Reading, sites: Sequence[Site]) -> tuple[str, np.ndar
             return choices[0]
         return min(choices, key=lambda units: round(abs(np.log(sigma * scales[units] / spread)), 6))
 
-    own = [job[f"sites.{site.name}.sigma"] for site in sites]
+    given = [job[f"sites.{site.name}.sigma"] for site in sites]
+    own = [sigma if isinstance(sigma, float) else None for sigma in given]
     units = likeliest(job.get("data.sigma", own[0]), named)
     if not np.allclose(list(scales.values()), scales[units], atol=0):
         reading.notes.append(
             f"The observations and the job name several units ({', '.join(scales)}). All values "
             f"were converted to {units}, and data.sigma and the background are taken to be in that."
         )
-    if job.get("data.sigma", own[0]) is None:
+    if job.get("data.sigma", given[0]) is None:
         return units, None
     sigmas = np.array(
         [
-            job["data.sigma"]
+            job.get("data.sigma", np.nan)
             if sigma is None
-            else sigma * scales[likeliest(sigma, (site.units, units))] / scales[units]
+            else sigma * scales[likeliest(sigma, (site.units or units, units))] / scales[units]
             for site, sigma in zip(sites, own, strict=True)
         ]
     )
     background = job["data.background"] if isinstance(job["data.background"], float) else 0.0
-    for name, number in (("a sigma", sigmas.max()), ("data.background", abs(background))):
+    for name, number in (
+        ("a sigma", np.nanmax(sigmas, initial=0.0)),
+        ("data.background", abs(background)),
+    ):
         if size and number * scales[units] > _IMPLAUSIBLE_RATIO * size:
             raise job.error(
                 f"{name} is {number:g}, but the observations are in {units} and reach only "
                 f"{size / scales[units]:.3g}. Give it in those units, or set data.units."
             )
     return units, sigmas
+
+
+def _usual_units(reading: Reading) -> str:
+    """For simulated observations, if nothing states any."""
+    gas = reading.gas.name
+    if gas is None:
+        raise reading.job.error('no site has observations to give units. Set data.units, as "ppb".')
+    units = _USUAL_UNITS.get(gas, "ppt")
+    reading.notes.append(f"No data.units was given, so the observations are in {units}.")
+    return units
 
 
 def _shared_out(

@@ -15,9 +15,11 @@ from ..._files.ledger import and_more
 from ..._grid.dates import shown
 from ..._grid.periods import SLACK
 from ..._notes import WarningNote
-from ..reading import Reading, files_of
-from ..series import Measurements, read_series
+from ..reading import Reading, counted
+from ..series import Measurements
+from .columns import MODELLED_WEIGHT, RETRIEVAL_PRIOR
 from .footprints import FootprintFile
+from .samples import SAMPLE_SD, Windows, has_dated_sigma, read_sd_series, read_site_samples
 
 # Degrees within which a sounding is at a receptor, and two receptors are at one place.
 _NEAR = 0.01
@@ -43,7 +45,13 @@ class Site:
     positions: np.ndarray  # (lat, lon) of the receptor, or else of the observations, or NaN
     values: np.ndarray  # the mean of the window's valid values in `units`, or NaN
     matched: np.ndarray  # whether any observation, valid or not, is dated within the window
-    units: str
+    units: str | None  # None for a site without observations, unless the job gives some
+    is_planned: bool  # whether it has no observations, so that [simulate] makes them all
+    variability: np.ndarray  # the sd of the window's valid values, in `units`
+    own_sd: np.ndarray  # from a dated sigma, in mol/mol; NaN where there is none
+    # For columns, what the model lacks in mol/mol, and the weight of the levels that it has.
+    retrieval_prior: np.ndarray
+    modelled_weight: np.ndarray
     dropped: Counter[str]  # footprints, by cause
     account: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -56,12 +64,12 @@ def read_site(
     `span` are kept."""
     job = reading.job
     key = f"sites.{name}"
-    specs = files_of(job[f"{key}.observations"], f"{key}.observations")
-    parts = [read_series(reading, spec, name) for spec in specs]
-    record = _joined(reading, parts, key)
-    assert record.units is not None
-
     own = list(footprints.values())
+    is_planned = job[f"{key}.observations"] is None
+    notes: list[str] = []
+    parts = [] if is_planned else read_site_samples(reading, name, own, notes)
+    record = _joined(reading, parts, key)
+
     counts = [len(file.times) for file in own]
     files = np.repeat(list(footprints), counts)
     places = np.concatenate([np.arange(count) for count in counts])
@@ -87,20 +95,42 @@ def read_site(
     times = times[kept]
     positions = positions[kept]
 
-    notes: list[str] = []
-    if moving:
-        first, last, order = _soundings(times, positions, record)
-    else:
+    def windows_in(series: Measurements) -> Windows:
+        if moving and not (is_planned and series is record):
+            return Windows(*_soundings(times, positions, series))
+        return Windows(*_windows(times, ends, series, float(periods.min(initial=np.inf))))
+
+    if not moving:
         record = _at_release_height(reading, record, own[0], notes)
-        first, last, order = _windows(times, ends, record, float(periods.min(initial=np.inf)))
         notes += _doubts(key, times, ends, positions, record)
+    windows = windows_in(record)
+    is_valid = ~np.isnan(record.values)
 
-    def in_windows(values: np.ndarray) -> np.ndarray:
-        return np.array([values[order[a:b]].sum() for a, b in zip(first, last, strict=True)])
+    def of_valid(extra: str, default: float) -> np.ndarray:
+        return np.where(is_valid, record.extras.get(extra, default), np.nan)
 
-    valid = in_windows(~np.isnan(record.values))
-    flagged = in_windows(record.flagged).sum()
-    missing = (last - first).sum() - valid.sum() - flagged
+    nothing = np.full(len(times), np.nan)
+    values = np.zeros(len(times)) if is_planned else windows.mean(record.values)
+    own_sd = nothing
+    if SAMPLE_SD in record.extras:
+        own_sd = windows.root_mean_square(of_valid(SAMPLE_SD, np.nan))
+    elif has_dated_sigma(reading, name):
+        series = read_sd_series(reading, name, record.units)
+        own_sd = windows_in(series).root_mean_square(series.values)
+    if has_dated_sigma(reading, name):
+        values = _with_known_sd(reading, key, values, own_sd, notes)
+    is_column = RETRIEVAL_PRIOR in record.extras
+
+    valid = windows.sum(is_valid)
+    flagged = windows.sum(record.flagged).sum()
+    missing = (windows.last - windows.first).sum() - valid.sum() - flagged
+    observed = "observations: made by [simulate]"
+    if not is_planned:
+        observed = (
+            f"observations {_files([part.name for part in parts])} in {record.units}: "
+            f"{_dated(record.times)}; {valid.sum():,.0f} used, {flagged:,.0f} flagged, "
+            f"{missing:,.0f} missing, the rest in no window"
+        )
     pairing = "each paired with a sounding" if moving else f"windows of {periods[0]:g} h"
     return Site(
         name=name,
@@ -109,25 +139,49 @@ def read_site(
         times=times,
         ends=ends,
         positions=np.where(np.isnan(positions), _middle(record.positions), positions),
-        values=in_windows(np.nan_to_num(record.values)) / np.where(valid > 0, valid, np.nan),
-        matched=last > first,
-        units=str(record.units),
+        values=values,
+        matched=(windows.last > windows.first) | is_planned,
+        units=record.units,
+        is_planned=is_planned,
+        variability=windows.sd(record.values) if job["data.variability"] else nothing,
+        own_sd=own_sd,
+        retrieval_prior=windows.mean(of_valid(RETRIEVAL_PRIOR, 0.0)) if is_column else nothing,
+        modelled_weight=windows.mean(of_valid(MODELLED_WEIGHT, 1.0)) if is_column else nothing,
         dropped=dropped,
         account=[
             f"footprints {_files([f'{f.path}:{f.variable}' for f in own])} in {own[0].units}, "
             f"{'summed over' if own[0].lags is None else 'resolved in'} time: "
             f"{_dated(all_times)}, {pairing}",
-            f"observations {_files([part.name for part in parts])} in {record.units}: "
-            f"{_dated(record.times)}; {valid.sum():,.0f} used, {flagged:,.0f} flagged, "
-            f"{missing:,.0f} missing, the rest in no window",
+            observed,
         ],
         notes=notes,
     )
 
 
+def _with_known_sd(
+    reading: Reading, key: str, values: np.ndarray, own_sd: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """A window that a dated sigma lacks takes data.sigma. Without that, it is dropped."""
+    lacking = ~np.isnan(values) & np.isnan(own_sd)
+    if not lacking.any():
+        return values
+    if np.isnan(own_sd).all():
+        raise reading.job.error(
+            f"{key}.sigma has no valid value where there is an observation. Check its dates."
+        )
+    text = f"{key}.sigma has no value for {counted(int(lacking.sum()), 'observation')}"
+    if reading.job["data.sigma"] is not None:
+        notes.append(f"{text}, for which data.sigma was used.")
+        return values
+    notes.append(f"{text}, which were dropped. To keep them, set data.sigma.")
+    return np.where(lacking, np.nan, values)
+
+
 def _joined(reading: Reading, parts: Sequence[Measurements], key: str) -> Measurements:
     """One series in the units of the first."""
     given = reading.job.get(f"{key}.units", reading.job["data.units"])
+    if not parts:
+        return Measurements.empty(given)
     scales = []
     for part in parts:
         units = part.units or given

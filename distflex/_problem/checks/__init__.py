@@ -6,9 +6,11 @@ Each check is slow to raise an alarm, since a warning that is often false is soo
 
 from dataclasses import replace
 
+from ..._job.simulation import is_drawn, is_simulated
 from ..inputs import Inputs, Survey
 from .bounds import bound_warnings
 from .comparison import Comparison, compare, prior_reach
+from .regions import region_warnings
 from .scale import refuse_hopeless_scale, scale_warnings
 from .spikes import find_spikes, spike_warnings
 from .time_shift import shift_warnings
@@ -16,13 +18,16 @@ from .time_shift import shift_warnings
 
 def check_survey(survey: Survey) -> list[str]:
     """The warnings that need no product with the model, and so show in a dry run. Collective."""
-    return bound_warnings(survey)
+    return region_warnings(survey) + bound_warnings(survey)
 
 
 def check_data(inputs: Inputs) -> list[str]:
     """Warnings on observations that do not go with the prior. Collective."""
     team = inputs.team
-    comparison = None if inputs.job.example else compare(inputs)
+    job = inputs.job
+    # Data that were made from the prior go with it. A user's own truth may be in wrong units.
+    is_from_prior = is_simulated(job) and (job["simulate.truth"] is None or is_drawn(job))
+    comparison = None if job.example or is_from_prior else compare(inputs)
     if comparison is None:
         return []
     team.first(lambda: refuse_hopeless_scale(comparison))

@@ -96,7 +96,7 @@ def compare(inputs: Inputs) -> Comparison | None:
     stride = 1 if sampling.times is not None else math.ceil(layout.size / _MOST_UNDATED)
     index = np.arange(0, layout.size, stride)
     observed = _gather(layout, data.values.full(), index)
-    sigma = 0.0 if data.sigma is None else data.sigma.compact()
+    sigma = 0.0 if data.sigma is None else data.total_sigma({})
     offsets = data.offsets
     comparison = Comparison(
         index=index,
