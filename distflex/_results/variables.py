@@ -148,6 +148,8 @@ def _cell_coordinates(inputs: Inputs) -> tuple[_Dims, _Variables]:
         "lon": ResultVariable(cell_dims, grid.cells.lon, _LONGITUDE),
         "area": ResultVariable(cell_dims, grid.cells.area, area_attrs),
     }
+    if inputs.regions is not None:
+        coordinates["region"] = _region_map(inputs, cell_dims)
     if steps == 1:
         return cell_dims, coordinates
 
@@ -187,13 +189,15 @@ def _lattice_coordinates(inputs: Inputs, lattice: Lattice) -> tuple[_Dims, _Vari
 
 
 def _region_map(inputs: Inputs, plane: _Dims) -> ResultVariable:
-    """The region that holds most of each cell, as CF flags. Collective."""
+    """The region that holds most of each cell in the first step, as CF flags. Collective."""
     regions = inputs.regions
     assert regions is not None
     local_cells = inputs.plan.unknowns.local_shape[1]
     codes_by_rank = inputs.team.fold([regions.chief()[:local_cells]], operator.add)
     codes = np.concatenate(codes_by_rank).reshape(tuple(plane.values()))
-    names = regions.names[:-1]  # The last region is the whole domain.
+    names = regions.names
+    if regions.has_all:
+        names = names[:-1]  # The last region is the whole domain.
     attrs = {
         "long_name": "region that holds most of the cell",
         "flag_values": np.arange(-1, len(names)),

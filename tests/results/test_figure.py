@@ -174,6 +174,87 @@ def test_every_point_source_of_a_narrow_image_reaches_the_pixels(tmp_path):
     assert np.count_nonzero(np.diff(bright.astype(int), prepend=0) == 1) >= 12
 
 
+def labelled(axes, label):
+    (collection,) = (item for item in axes.collections if item.get_label() == label)
+    return collection
+
+
+def test_a_list_of_cells_gets_the_outlines_of_its_regions(tmp_path):
+    cells = [(lat, lon) for lat in (10.0, 11.0) for lon in (20.0, 21.0, 22.0)][:-1]
+    regions = np.array([0, 1, 1, 0, 0])
+    given = {"grid": {"cells": np.array(cells)}, "output": {"regions": regions, "figure": False}}
+    distflex.solve(np.eye(5), normal(5), sigma=1, smooth={"sigma": 1}, directory=tmp_path, **given)
+    segments = labelled(panels(tmp_path)["solution"], "regions").get_segments()
+    expected = [[[20.5, 9.5], [20.5, 10.5]], [[20.5, 10.5], [21.5, 10.5]]]
+    np.testing.assert_allclose(segments, expected)
+
+
+def write_network(folder):
+    """A tower with one outlier and a satellite, over two sectors on a grid of 2 by 3 cells."""
+    fields = {name: np.abs(normal(1, 2, 3)) * k for k, name in enumerate(["prior", "sector_a"], 1)}
+    write(
+        folder,
+        fields["sector_a"] + 1,
+        sector_b=np.ones((1, 2, 3)),
+        lat=[50.5, 51.5],
+        lon=[-1.5, -0.5, 0.5],
+        lat_bounds=[[50, 51], [51, 52]],
+        lon_bounds=[[-2, -1], [-1, 0], [0, 1]],
+        time_bounds=[[0, 3600]],
+        site=np.array(["TWR", "TWR", "TWR", "SAT", "SAT"], h5py.string_dtype()),
+        observation_time=3600.0 * np.arange(5),
+        observation_lat=[51.2, 51.2, 51.2, 50.1, 50.4],
+        observation_lon=[359.0, 359.0, 359.0, 0.2, 0.3],
+        outlier=[0.0, 1, 0, 0, 0],
+        **fields,
+    )
+    with h5py.File(folder / "result.nc", "a") as file:
+        file["observation_time"].attrs["units"] = "seconds since 2021-06-01"
+        file["fitted"][1] = 50
+    lines = ["region,sector,period,prior_mean,mean,sd,prior_sd", "all,all,all,5,7,1,2"]
+    lines += [
+        "all,a,all,2,3,0.5,1",
+        "all,a,2021-06,9,9,1,1",
+        "east,a,all,9,9,1,1",
+        "all,b,all,3,4,,",
+    ]
+    (folder / "totals.csv").write_text("\n".join(lines))
+    return folder
+
+
+def test_sites_soundings_sectors_and_outliers_are_shown(tmp_path):
+    axes = panels(write_network(tmp_path))
+    for name in ("prior", "solution", "sector_a", "sector_b"):
+        assert labelled(axes[name], "sites").get_offsets().tolist() == [[-1, 51.2]]
+        assert "TWR" in [text.get_text() for text in axes[name].texts]
+    assert labelled(axes["prior"], "soundings").get_offsets().tolist() == [[0.2, 50.1], [0.3, 50.4]]
+    shown = axes["sector_a"].collections[0].get_array()
+    np.testing.assert_allclose(shown.ravel(), 2 * np.abs(normal(1, 2, 3)).ravel())
+    sectors = axes["Totals by sector"]
+    assert [label.get_text() for label in sectors.get_yticklabels()] == ["a", "b"]
+    assert list(sectors.lines[0].get_xdata()) == [3, 4]
+    tower = axes["site TWR"]
+    assert labelled(tower, "outlier").get_offsets()[:, 1].tolist() == [1]
+    assert tower.texts[0].get_text() == "RMS misfit 3 before, 1 after"
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_colour_image_is_drawn_in_colour_with_its_outliers(tmp_path, axis):
+    rgb = np.random.default_rng(0).integers(0, 5, (6, 8, 3)) * 50.0
+    outlier = np.zeros(rgb.shape)
+    outlier[4, 7, 2] = 1
+    stored = np.moveaxis(rgb, 2, axis)
+    write(tmp_path, stored, stored / 2, outlier=np.moveaxis(outlier, 2, axis).ravel())
+    with h5py.File(tmp_path / "result.nc", "a") as file:
+        file["solution"].attrs["channel_axis"] = axis
+    axes = panels(tmp_path)
+    np.testing.assert_allclose(picture(axes["solution"]), rgb / 200)
+    np.testing.assert_allclose(picture(axes["observed"]), rgb / 400)
+    assert labelled(axes["observed"], "outliers").get_offsets().tolist() == [[7, 4]]
+    assert labelled(axes["fit"], "outlier").get_offsets()[0, 0] == rgb[4, 7, 2] / 2
+    assert axes["fit"].texts[0].get_text() == "143 observations, 1 outlier"
+
+
 def test_the_priors_bar_is_centred_on_the_prior_mean(tmp_path):
     summary = {"totals": {"a": {"mean": 1.0, "sd": 0.5, "prior_sd": 2.0}}, "prior_means": {"a": 7}}
     axes = panels(write(tmp_path, normal(4), steps=0), summary)["Regional totals"]

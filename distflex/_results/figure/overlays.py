@@ -16,6 +16,7 @@ _MOST_RINGS = 30
 _RING_POINTS = 13.0  # a ring's diameter
 _MOST_SITE_NAMES = 12  # More would cover the map.
 _MOST_SOUNDINGS = 5000
+_SAME_PLACE = 0.01  # degrees, by which a tower's files may differ
 # Outlines are thinner on a grid of more cells than this, where they are more intricate.
 _COARSE_GRID = 10_000
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
@@ -41,7 +42,7 @@ class Receptors:
         sites = file["site"].asstr()[:]
         for site in dict.fromkeys(sites[is_known]):
             places = np.unique(positions[is_known & (sites == site)], axis=0)
-            if len(places) == 1:
+            if np.ptp(places, axis=0).max() < _SAME_PLACE:
                 receptors.sites[site] = places[0]
             else:
                 receptors.soundings = np.vstack([receptors.soundings, places])

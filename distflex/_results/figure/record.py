@@ -17,7 +17,6 @@ from ..._errors import InputError
 from .. import names
 
 _CURVES = ("residual_norm", "error", "lambda", "alpha")
-_SECTOR = "sector_"  # before a sector's name, in result.nc
 _MOST_SECTOR_MAPS = 6
 _ALL = "all"  # in a table of totals, for every region, sector or period
 
@@ -140,8 +139,8 @@ def _interval(total: Mapping[str, Any], in_mass: bool) -> np.ndarray:
 
 def sectors_in(file: h5py.File) -> dict[str, h5py.Dataset]:
     """The first few sectors' fluxes, by their titles."""
-    found = [name for name in file if name.startswith(_SECTOR)][:_MOST_SECTOR_MAPS]
-    return {f"Sector: {name.removeprefix(_SECTOR)}": file[name] for name in found}
+    found = [name for name in file if name.startswith(names.SECTOR_PREFIX)][:_MOST_SECTOR_MAPS]
+    return {f"Sector: {name.removeprefix(names.SECTOR_PREFIX)}": file[name] for name in found}
 
 
 def _unfinished(directory: Path, summary: dict[str, Any]) -> RunRecord | None:
