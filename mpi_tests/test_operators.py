@@ -6,13 +6,13 @@ import itertools
 import numpy as np
 import pytest
 import pywt
-from distflex._operators.crop import Crop, plan_cropped_blur
 from mpi4py import MPI
 from scipy import ndimage, signal
 
 from distflex._operators import blur
 from distflex._operators.correlations import Kernel, unit_vectors
 from distflex._operators.covariance import CovarianceTerm
+from distflex._operators.crop import Crop, plan_cropped_blur
 from distflex._operators.factor import Factor
 from distflex._operators.space_factor import SpaceFactor
 from distflex._operators.tomography import plan_tomography
