@@ -14,6 +14,7 @@ _NOT_WITH_COUNTS = (
     "simulate",
     "sites",
 )
+_KEEP_BOUNDS = ("lo-cir", "working-set", "primal-dual", "hybrid-lsqr", "direct")
 _POISSON = 'data.noise = "poisson"'
 
 
@@ -89,12 +90,7 @@ def _check_counts(job: Job) -> None:
             f"{_POISSON} keeps the solution positive, which cannot be done for the sum of a smooth "
             "and a sparse part. Remove one of the two."
         )
-    if job["solver.eta"] is not None:
-        raise job.error(
-            f"solver.eta cannot go with {_POISSON}, which matches the deviance to its expected "
-            "value. Remove it, or give sparse.lambda or smooth.alpha a number."
-        )
-    if job["solver.method"] not in (None, "lo-cir", "working-set", "hybrid-lsqr", "direct"):
+    if job["solver.method"] not in (None, *_KEEP_BOUNDS):
         raise job.error(
             f'{_POISSON} keeps the solution positive, which "{job["solver.method"]}" cannot do. '
             "Leave out solver.method."

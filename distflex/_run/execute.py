@@ -30,7 +30,7 @@ from . import signals, watchdog
 from .fitting import fit_parameters
 from .forecast import forecast
 from .planning import describe, memory_shortage, refuse_warnings
-from .refitting import is_misled_by_outliers, make_passes, needs_passes, without_outliers
+from .refitting import OutlierWatch, make_passes, needs_passes, without_outliers
 from .resuming import EarlierRun, remember_questions
 from .route import choose_route, confirm_route
 from .sources import survey_job
@@ -209,8 +209,9 @@ class Run:
         remember_questions(space, inputs)
         supervisor.begin_steps()
         if not isinstance(space, Passes):
-            iterate(space, supervisor)
-            if is_misled_by_outliers(inputs, space):
+            watch = OutlierWatch(inputs, supervisor)
+            iterate(space, watch)
+            if watch.was_misled(space):
                 space = self._in_passes(inputs, space, pause)
         if isinstance(space, Passes):
             space.run(supervisor)

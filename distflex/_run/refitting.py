@@ -7,11 +7,19 @@ import numpy as np
 
 from .._job.data_fits import data_fit_keys, is_poisson
 from .._problem.inputs import Inputs
+from .._results.fitted_keys import fitted_values
 from .._solvers.fits.fit import DataFit, GaussianProblem, model_product
 from .._solvers.fits.lognormal import Lognormal
-from .._solvers.fits.outliers import KeptOutliers, Outliers, find_gross_errors
+from .._solvers.fits.outliers import (
+    FIRST_PATIENCE,
+    KeptOutliers,
+    Outliers,
+    find_gross_errors,
+    is_stuck_above_noise,
+)
 from .._solvers.fits.passes import MAX_PASSES, PASSES, Passes
 from .._solvers.fits.poisson import Poisson
+from .._solvers.loop import Observer
 from .._solvers.space import Space
 from .._solvers.state import State, Stop
 from .fitting import fit_parameters
@@ -24,21 +32,58 @@ def needs_passes(inputs: Inputs, space: Space) -> bool:
     return bool(data_fit_keys(inputs.job)) or PASSES in space.state.works
 
 
-def is_misled_by_outliers(inputs: Inputs, space: Space) -> bool:
-    """Whether a plain solve's discrepancy principle met outliers, and must be applied again."""
-    settings = space.settings
-    rules = {settings.lam, settings.alpha, *settings.stop_rules}
-    if not ({"discrepancy", "secant"} & rules and settings.guarded and settings.stop_rules):
-        return False
-    is_cut_short = space.state.stop is Stop.MAX_ITERATIONS and _has_own_cap(inputs)
-    if is_cut_short or space.method.process == "arnoldi":
-        return False
-    if not space.state.iteration or space.state.stop in (Stop.INTERRUPTED, Stop.CALLBACK):
-        return False
-    with space.uncounted():
-        fitted = inputs.prior_fit + model_product(space.A, space.solution())
-    residual = inputs.observations.signal() - fitted
-    return find_gross_errors(space.A.noise, residual) > 0
+class OutlierWatch:
+    """Watches a plain solve for outliers that mislead the discrepancy principle.
+
+    It stands between the loop and its observer, and ends the solve once it has found some.
+    """
+
+    def __init__(self, inputs: Inputs, observer: Observer) -> None:
+        self._inputs = inputs
+        self._observer = observer
+        settings = inputs.settings
+        rules = {settings.lam, settings.alpha, *settings.stop_rules}
+        self._is_at_risk = (
+            bool({"discrepancy", "secant"} & rules)
+            and settings.guarded
+            and bool(settings.stop_rules)
+            and settings.method.process != "arnoldi"
+        )
+        self._has_ended_solve = False
+
+    def observe(self, space: Space) -> tuple[Stop | None, bool]:
+        stop, wants_checkpoint = self._observer.observe(space)
+        iteration = space.state.iteration
+        # A look costs a product or two, so it is taken only when the count has doubled.
+        is_due = iteration >= FIRST_PATIENCE and iteration.bit_count() == 1
+        if not (self._is_at_risk and is_due) or space.team.any(stop):
+            return stop, wants_checkpoint
+        if space.team.any(is_stuck_above_noise(space)) and self._sees_outliers(space):
+            self._has_ended_solve = True
+            return Stop.MAX_ITERATIONS, wants_checkpoint
+        return None, wants_checkpoint
+
+    def checkpoint(self, space: Space) -> None:
+        self._observer.checkpoint(space)
+
+    def was_misled(self, space: Space) -> bool:
+        """After the solve: whether its rule must be applied again, without the outliers."""
+        state = space.state
+        if not self._is_at_risk or not state.iteration:
+            return False
+        if state.stop is Stop.MAX_ITERATIONS:
+            is_at_cap = state.iteration >= space.settings.max_iterations
+            if is_at_cap and _has_own_cap(self._inputs):
+                return False
+        elif not space.has_converged:
+            return False
+        return self._has_ended_solve or self._sees_outliers(space)
+
+    def _sees_outliers(self, space: Space) -> bool:
+        with space.uncounted():
+            fitted = self._inputs.prior_fit + model_product(space.A, space.solution())
+        residual = self._inputs.observations.signal() - fitted
+        return find_gross_errors(space.A.noise, residual) > 0
 
 
 def make_passes(inputs: Inputs, plain: Space, pause: Callable[[str], None]) -> Passes:
@@ -49,6 +94,11 @@ def make_passes(inputs: Inputs, plain: Space, pause: Callable[[str], None]) -> P
     def leave_out(gaussian: GaussianProblem, is_outlier: np.ndarray) -> None:
         rest = data.without(is_outlier)
         gaussian.observations = rest.count
+        if not inputs.job["data.outliers"]:
+            # Any fit of fit.parameters has been made, with the outliers, and stays.
+            factors = {key: fit["factor"] for key, fit in fitted_values(inputs, plain).items()}
+            gaussian.noise = rest.noise(factors)
+            return
         gaussian.noise = rest.noise({})
         if inputs.fitted_keys:
             # Outliers would widen the fitted errors, so that fit has waited until now.
@@ -67,7 +117,7 @@ def make_passes(inputs: Inputs, plain: Space, pause: Callable[[str], None]) -> P
         medians = {term.name: term.mean.full() for term in inputs.smooth.terms if term.is_lognormal}
         if medians:
             fits.append(Lognormal(state, problem.A, medians))
-        return fits or [KeptOutliers(state, problem.A.noise)]
+        return fits or [KeptOutliers(state, problem.A.noise, leave_out)]
 
     max_iterations = inputs.settings.max_iterations
     if not _has_own_cap(inputs):

@@ -10,7 +10,8 @@ import numpy as np
 from ..._operators.covariance import Covariance
 from ..._operators.model import Shell
 from ..._operators.noise import Noise
-from ..problem import Settings
+from .. import loop
+from ..problem import Problem, Settings
 from ..space import Space
 
 Parts = tuple[np.ndarray | None, np.ndarray | None]  # as `Space.parts` returns them
@@ -22,17 +23,21 @@ class GaussianProblem:
 
     signal: np.ndarray  # b before it is whitened
     noise: Noise
+    # The ‖r‖² that the noise alone would give, which is all that the rules know of their number.
     observations: int
     covariance: Covariance | None
     settings: Settings
     truth: np.ndarray | None
     # Whether the pass may start from the last one's answer, if its method can.
     starts_warm: bool = True
+    make_space: Callable[[Problem, Settings], Space] = loop.make_space
 
-    def aim_at(self, squared_misfit: float) -> None:
-        """Have the discrepancy principle seek this ‖r‖², in the place of η²m."""
-        eta = (squared_misfit / max(self.observations, 1)) ** 0.5
-        self.settings = replace(self.settings, eta=eta)
+    def fix_parameters(self, lam: float, alpha: float) -> None:
+        """Use these values in the place of the job's rules for λ and α. A 0 leaves the rule."""
+        if isinstance(self.settings.lam, str) and lam > 0:
+            self.settings = replace(self.settings, lam=lam, stop_rules=("solution",))
+        if isinstance(self.settings.alpha, str) and alpha > 0:
+            self.settings = replace(self.settings, alpha=alpha, stop_rules=("solution",))
 
 
 @dataclass
@@ -52,7 +57,7 @@ class Answer:
 
 class DataFit(ABC):
     """A fit keeps all that changes in a `State`, so that a run can resume in any pass. Every
-    method is collective, and returns the same verdict on every rank."""
+    method but `has_seen_enough` is collective, and returns the same on every rank."""
 
     @abstractmethod
     def prepare(self, gaussian: GaussianProblem) -> None:
@@ -64,6 +69,10 @@ class DataFit(ABC):
 
         After True, `prepare` must give the same problem again, since the error bars rest on it.
         """
+
+    def has_seen_enough(self, space: Space) -> bool:
+        """Whether this rank would end the present pass before it has converged."""
+        return False
 
     def corrected(self, space: Space, parts: Parts) -> Parts:
         """The parts of the solution, given those of the present pass's Gaussian problem."""

@@ -18,7 +18,8 @@ logarithm, times the flux.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,11 @@ from ..._operators.model import Shell
 from ..space import Space
 from ..state import State
 from .fit import Answer, DataFit, GaussianProblem, Parts, model_product
+from .recycling import RecyclingSpace
 
 # The answer is accepted when a pass would change no flux by more than this fraction of itself. The
 # proposal is then reported, and is nearer still.
-LOG_TOLERANCE = 1e-3
-# A pass is solved to this fraction of the last change in z. More would be lost to the next change.
-FORCING = 0.1
+LOG_TOLERANCE = 3e-3
 # No step changes a logarithm by more than this. The linearisation says nothing of points further
 # off, and their exponentials may overflow.
 LONGEST_STEP = 2.0
@@ -42,7 +42,6 @@ MAX_HALVINGS = 20
 
 @dataclass
 class LognormalProgress:
-    last_change: float = 1.0  # the largest change in z that the last pass proposed
     has_last_step: bool = False
 
 
@@ -58,9 +57,10 @@ class _Point(NamedTuple):
 
 class Lognormal(DataFit):
     """`medians` has each lognormal sector's m, by its name among the covariance's terms. Those
-    terms are diag(m)·C·diag(m), which is the linearisation at z = 0."""
+    terms are diag|m|·C·diag|m|."""
 
     def __init__(self, state: State, A: Shell, medians: Mapping[str, np.ndarray]) -> None:
+        self._state = state
         self._A = A
         self._team = A.team
         self._names = list(medians)
@@ -78,15 +78,16 @@ class Lognormal(DataFit):
         assert gaussian.covariance is not None
         z = self._point.z
         growth = np.exp(z)
+        factors = np.sign(self._medians) * growth
         gaussian.covariance = gaussian.covariance.rescaled(
-            dict(zip(self._names, growth, strict=True))
+            dict(zip(self._names, factors, strict=True))
         )
         known = np.sum(self._medians * (growth * (1 - z) - 1), axis=0)
         gaussian.signal = gaussian.signal - model_product(self._A, known)
         if gaussian.truth is not None:
             gaussian.truth = gaussian.truth - known
-        tolerance = max(gaussian.settings.tolerance, FORCING * min(self._progress.last_change, 1.0))
-        gaussian.settings = replace(gaussian.settings, tolerance=tolerance)
+        if RecyclingSpace.suits(gaussian.settings):
+            gaussian.make_space = partial(RecyclingSpace, shared=self._state)
 
     def review(self, answer: Answer) -> bool:
         progress = self._progress
@@ -105,7 +106,6 @@ class Lognormal(DataFit):
         self._last_proposal.v[:] = proposal.v
         self._last_step[:] = step
         progress.has_last_step = True
-        progress.last_change = change
         return False
 
     def corrected(self, space: Space, parts: Parts) -> Parts:
@@ -121,6 +121,13 @@ class Lognormal(DataFit):
             step[:] = 0.0  # The pass has not begun, and proposes nothing.
         corrections = self._changes(self._point.z + step) - linear
         return dict(zip(self._names, corrections, strict=True))
+
+    def notes(self) -> list[str]:
+        return [
+            "The prior is lognormal, so the solution is the most likely one in the logarithms. Any "
+            "sd, the prior's too, is linearised there: it is a flux times the sd of its logarithm, "
+            "and the true range reaches further above the flux than below it."
+        ]
 
     def _changes(self, z: np.ndarray) -> np.ndarray:
         return self._medians * np.expm1(z)

@@ -3,17 +3,19 @@
 An observation's *score* is the size of its residual over the sd that the residual should have.
 
     1. Solve with all the observations. Every real feature then has its chance to be fitted.
-    2. Score the observations. Give each *suspect*, one that scores above 2.5, just so much more
-       variance that it would score 2.5. Its pull on the fit then falls as its error grows.
-    3. Solve again, and go back to 2 until the scores settle. Each time all are judged afresh, so an
-       observation that only lay near an outlier gets its weight back.
+    2. Score the observations. Give each *suspect*, one that scores above 2.5, so much more variance
+       that its pull on the fit is that of a score of 2.5. Solve again, and repeat until the scores
+       settle. This is Huber's fit. It is convex, so it does not matter what step 1 did wrong.
+       The worst go first: a fit that they have spoiled also misses good observations.
+    3. The same, with so much variance that a suspect would score 2.5. Its pull then falls as its
+       error grows, so that even a cluster of outliers lets go of the fit.
     4. Those that now score beyond what chance allows are the outliers. Solve once more, from the
        start and without them. So the answer is the one that a user would get by deleting them.
 
 Steps 1 to 3 are *screening*. They take the errors to be independent, since a correlation would
 spread each gross error to its neighbours. Step 4 has the job's correlation again.
 
-Reweighting by residuals is the usual way to a robust fit. These weights and steps are ours.
+Step 2 is from Huber (1964), doi:10.1214/aoms/1177703732. The sequence of steps is ours.
 """
 
 from collections.abc import Callable
@@ -26,6 +28,7 @@ from ..._notes import WarningNote
 from ..._operators.noise import Noise
 from ..._parallel.quantiles import exact_median
 from ..._parallel.team import Team
+from ..space import Space
 from ..state import State
 from .fit import Answer, DataFit, GaussianProblem
 from .leave_one_out import LeaveOneOut
@@ -33,6 +36,9 @@ from .leave_one_out import LeaveOneOut
 # The score above which an observation is a suspect. It is low because the first fit leans towards
 # the outliers. About 1% of good observations pass it too, but lose little of their weight.
 SUSPECT_SCORE = 2.5
+# While the worst score of an observation with its full weight is far above that, only those with
+# this share of it are suspects.
+WORST_SHARE = 0.5
 # An outlier scores at least this, and so high that clean data have one in this share of runs.
 LEAST_OUTLIER_SCORE = 4.0
 FALSE_ALARM_RATE = 0.05
@@ -43,9 +49,20 @@ UNASKED_MARGIN = 1.0
 # the limit on which it ends matters, so that is close enough.
 SETTLED_CHANGE = 1.2
 # A few scores near the limit may never settle, so screening ends after this many passes.
-MAX_SCREENINGS = 12
+# Step 2 may take half of them.
+MAX_SCREENINGS = 30
+# A solve is stuck if the second half of its iterations gained less than this fraction of what its
+# misfit has still to fall, ...
+STUCK_GAIN = 0.5
+# ... unless that is within this fraction of the target, which it may well be closing in on.
+NEAR_TARGET = 0.02
+# No solve is judged before this many iterations, in which λ comes down to the noise.
+FIRST_PATIENCE = 32
 # With more outliers than this share of the observations, it is more likely that the model is wrong.
 MAX_OUTLIER_SHARE = 0.1
+
+# Takes the marked observations out of a problem.
+LeaveOut = Callable[[GaussianProblem, np.ndarray], None]
 
 _MEDIAN_OF_NORMAL = float(ndtri(0.75))  # the median size of a standard normal number
 
@@ -53,13 +70,10 @@ _MEDIAN_OF_NORMAL = float(ndtri(0.75))  # the median size of a standard normal n
 @dataclass
 class Screening:
     screenings: int = 0  # the passes that have been scored
+    is_convex: bool = True  # whether it is at step 2
     is_over: bool = False
-    suspects: int = 0
+    excess: float = 0.0  # how much more than 1 each the suspects add to the next pass's ‖r‖²
     outliers: int = 0
-    # The last screening's parameters, and the ‖r‖² of its solution with no observation left out.
-    screened_lambda: float = 0.0
-    screened_alpha: float = 0.0
-    misfit_of_all: float = 0.0
 
 
 def outlier_limit(observations: int) -> float:
@@ -80,6 +94,19 @@ def standard_residuals(noise: Noise, residual: np.ndarray) -> np.ndarray:
     return noise.weights * residual
 
 
+def is_stuck_above_noise(space: Space) -> bool:
+    """Whether a solve that aims at the noise level has all but stopped nearing it.
+
+    Outliers have that effect, and the solve would go on for long, fitting ever more noise.
+    """
+    if not space.settings.aims_at_noise_level or space.chooser.is_overruled:
+        return False
+    misfits = space.state.history["residual_norm"]
+    excess = misfits[-1] - space.target
+    gained = misfits[len(misfits) // 2] - misfits[-1]
+    return excess > NEAR_TARGET * space.target and gained < STUCK_GAIN * excess
+
+
 def find_gross_errors(noise: Noise, residual: np.ndarray) -> int:
     """How many entries of an ordinary fit's residual are outliers beyond doubt. Collective."""
     team = noise.layout.team
@@ -93,14 +120,9 @@ def find_gross_errors(noise: Noise, residual: np.ndarray) -> int:
 
 
 class Outliers(DataFit):
-    """`noise` is the job's own. `leave_out` takes the outliers out of the last pass's problem."""
+    """`noise` is the job's own."""
 
-    def __init__(
-        self,
-        state: State,
-        noise: Noise,
-        leave_out: Callable[[GaussianProblem, np.ndarray], None],
-    ) -> None:
+    def __init__(self, state: State, noise: Noise, leave_out: LeaveOut) -> None:
         self._noise = noise
         self._layout = noise.layout
         self._team = noise.layout.team
@@ -121,16 +143,20 @@ class Outliers(DataFit):
     def prepare(self, gaussian: GaussianProblem) -> None:
         if self.screening.is_over:
             gaussian.starts_warm = False
-            self._prepare_last_pass(gaussian)
+            self._leave_out(gaussian, self.is_outlier)
             return
         weights = self._noise.weights / np.sqrt(1 + self._extra_variances)
         gaussian.noise = Noise(self._layout, weights, None, self._noise.offsets)
-        # Each suspect beyond those that chance makes adds 2.5² to ‖r‖², in the place of about 1.
-        by_chance = 2 * ndtr(-SUSPECT_SCORE) * self._observations
-        gross = max(self.screening.suspects - by_chance, 0.0)
-        if gross:
-            of_noise = gaussian.settings.eta**2 * (self._observations - gross)
-            gaussian.aim_at(of_noise + SUSPECT_SCORE**2 * gross)
+        # Clean data have suspects too, and the rules already allow for those.
+        by_chance = 2 * ndtr(-SUSPECT_SCORE) * self._observations * (SUSPECT_SCORE**2 - 1)
+        gaussian.observations += round(max(self.screening.excess - by_chance, 0.0))
+
+    def has_seen_enough(self, space: Space) -> bool:
+        # Each screening may go on for longer, in case the misfit only falls slowly.
+        patience = FIRST_PATIENCE * (1 + self.screening.screenings)
+        if self.screening.is_over or space.state.iteration < patience:
+            return False
+        return is_stuck_above_noise(space)
 
     def review(self, answer: Answer) -> bool:
         screening = self.screening
@@ -143,17 +169,19 @@ class Outliers(DataFit):
         # While outliers spoil the fit, or if σ is too small, all scores are high. Allow for it.
         scores /= max(scale, noise_sd)
 
-        is_suspect = scores > SUSPECT_SCORE
-        wanted = (residuals / (SUSPECT_SCORE * noise_sd)) ** 2 - prediction_variances
-        self._extra_variances[:] = np.where(is_suspect, np.maximum(wanted - 1, 0.0), 0.0)
-        is_settled = self._have_settled(scores)
+        is_settled = self._have_settled(scores) and answer.space.has_converged
         self._scores[:] = scores
-        counts = self._team.sums(suspects=is_suspect.sum(), outliers=np.sum(scores > self._limit))
-        screening.suspects = int(counts["suspects"])
-        screening.outliers = int(counts["outliers"])
+        worst = self._team.peak(scores[self._extra_variances == 0])
+        least_suspect = max(SUSPECT_SCORE, WORST_SHARE * worst)
+        is_settled = is_settled and least_suspect == SUSPECT_SCORE
+        screening.outliers = int(self._team.sum([np.sum(scores > self._limit)])[0])
         screening.screenings += 1
-        if is_settled or screening.screenings >= MAX_SCREENINGS:
-            self._end_screening(answer)
+        is_done = is_settled and not (screening.is_convex and screening.outliers)
+        screening.is_over = is_done or screening.screenings >= MAX_SCREENINGS
+        if not screening.is_over:
+            if is_settled or screening.screenings >= MAX_SCREENINGS // 2:
+                screening.is_convex = False
+            self._reweight(scores > least_suspect, residuals / noise_sd, prediction_variances)
         return False
 
     def notes(self) -> list[str]:
@@ -167,9 +195,6 @@ class Outliers(DataFit):
             return [text]
         return [WarningNote(f"{text} That is too many for chance errors: check the model and σ.")]
 
-    def _prepare_last_pass(self, gaussian: GaussianProblem) -> None:
-        self._leave_out(gaussian, self.is_outlier)
-
     def _residuals(self, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
         """The residuals in units of σ, and the variances of what they are measured from."""
         variances = 1 + self._extra_variances
@@ -179,50 +204,78 @@ class Outliers(DataFit):
         weighted = standard_residuals(answer.gaussian.noise, answer.residual())
         return weighted * np.sqrt(variances), np.zeros_like(weighted)
 
+    def _reweight(
+        self, is_suspect: np.ndarray, residuals: np.ndarray, prediction_variances: np.ndarray
+    ) -> None:
+        """Set the suspects' variances. That of a residual includes its prediction's."""
+        usual = 1 + prediction_variances
+        growth = residuals**2 / usual / SUSPECT_SCORE**2
+        if self.screening.is_convex:
+            growth = np.sqrt(growth)
+        self._extra_variances[:] = np.where(is_suspect, usual * (growth - 1), 0.0)
+        squares = residuals**2 / (usual + self._extra_variances)
+        self.screening.excess = float(
+            self._team.max(self._team.sum([np.sum(squares[is_suspect] - 1)]))[0]
+        )
+
     def _have_settled(self, scores: np.ndarray) -> bool:
         if not self.screening.screenings:
             return not self._team.any(np.any(scores > SUSPECT_SCORE))
-        # A change far above the limit, or among those that are not suspects, decides nothing.
-        new = np.clip(scores, SUSPECT_SCORE, 2 * self._limit)
-        old = np.clip(self._scores, SUSPECT_SCORE, 2 * self._limit)
+        # A change among those that are not suspects decides nothing.
+        new = np.maximum(scores, SUSPECT_SCORE)
+        old = np.maximum(self._scores, SUSPECT_SCORE)
         return self._team.peak(np.log(new / old)) <= np.log(SETTLED_CHANGE)
 
-    def _end_screening(self, answer: Answer) -> None:
-        screening = self.screening
-        screening.is_over = True
-        screening.screened_lambda = answer.space.state.lam
-        screening.screened_alpha = answer.space.state.alpha
-        screening.misfit_of_all = self._team.norm(self._noise.whiten(answer.residual())) ** 2
+
+@dataclass
+class ChoiceWithoutOutliers:
+    """What the solve without the outliers chose."""
+
+    is_made: bool = False
+    chosen_lambda: float = 0.0
+    chosen_alpha: float = 0.0
+    misfit_of_all: float = 0.0  # the ‖r‖ of its answer, with the outliers
 
 
 class KeptOutliers(Outliers):
     """For a job that did not ask for outliers to be left out, but whose rule for λ they misled.
 
     The discrepancy principle would lower λ until the outliers were fitted, and all the noise with
-    them. So λ comes from the screening, and the last pass fits all the observations at that λ.
+    them. So λ comes from step 4, and one more pass fits all the observations at that λ.
     """
 
-    def __init__(self, state: State, noise: Noise) -> None:
-        super().__init__(state, noise, leave_out=lambda gaussian, is_outlier: None)
+    def __init__(self, state: State, noise: Noise, leave_out: LeaveOut) -> None:
+        super().__init__(state, noise, leave_out)
+        self._choice = state.keep(ChoiceWithoutOutliers())
+
+    def prepare(self, gaussian: GaussianProblem) -> None:
+        choice = self._choice
+        if not choice.is_made:
+            super().prepare(gaussian)
+            return
+        gaussian.fix_parameters(choice.chosen_lambda, choice.chosen_alpha)
+        # A method with no penalty stops at that answer's misfit instead.
+        eta = choice.misfit_of_all / gaussian.observations**0.5
+        gaussian.settings = replace(gaussian.settings, eta=eta, guarded=False)
+
+    def review(self, answer: Answer) -> bool:
+        choice = self._choice
+        if not self.screening.is_over:
+            return super().review(answer)
+        if choice.is_made or not self.screening.outliers:
+            return True
+        state = answer.space.state
+        misfit = self._team.norm(self._noise.whiten(answer.residual()))
+        agreed = self._team.max([state.lam, state.alpha, misfit]).tolist()
+        choice.chosen_lambda, choice.chosen_alpha, choice.misfit_of_all = agreed
+        choice.is_made = True
+        return False
 
     def notes(self) -> list[str]:
         if not self.screening.is_over or not self.screening.outliers:
             return []
         text = outlier_warning(self.screening.outliers, self._observations)
         return [WarningNote(f"The regularisation was chosen without the outliers. {text}")]
-
-    def _prepare_last_pass(self, gaussian: GaussianProblem) -> None:
-        screening = self.screening
-        settings = gaussian.settings
-        if not screening.outliers:
-            return
-        if isinstance(settings.lam, str) and screening.screened_lambda > 0:
-            settings = replace(settings, lam=screening.screened_lambda, stop_rules=("solution",))
-        if isinstance(settings.alpha, str) and screening.screened_alpha > 0:
-            settings = replace(settings, alpha=screening.screened_alpha, stop_rules=("solution",))
-        gaussian.settings = settings
-        # A method with no penalty stops at this misfit.
-        gaussian.aim_at(screening.misfit_of_all)
 
 
 def outlier_warning(outliers: int, observations: int) -> str:

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._notes import WarningNote
-from ..loop import Observer, iterate, make_space
+from ..loop import Observer, iterate
 from ..space import Space
 from ..state import State, Stop
 from .fit import Answer, DataFit, GaussianProblem, Parts
@@ -90,7 +90,7 @@ class Passes(Space):
             problem.guess = self._saved.vector("guess", self.A.unknowns)
 
         self._gaussian = gaussian
-        self.inner = make_space(problem, gaussian.settings)
+        self.inner = gaussian.make_space(problem, gaussian.settings)
         self.inner.tally = self.tally
         self.inner.pause = self._pause
         loaded = self._saved.works.get("pass")
@@ -109,7 +109,7 @@ class Passes(Space):
         while state.stop is None:
             self._seconds_before = state.seconds - self.inner.state.seconds
             relay = _Relay(self, observer)
-            if not self.is_at_cap:
+            if not self.is_at_cap and not self.team.any(self.may_cut_pass()):
                 iterate(self.inner, relay)
                 self.follow_pass()
             state.stop = self._early_stop(relay.stop) or self._review()
@@ -123,6 +123,9 @@ class Passes(Space):
     @property
     def is_at_cap(self) -> bool:
         return self.state.iteration >= self._max_iterations
+
+    def may_cut_pass(self) -> bool:
+        return any(fit.has_seen_enough(self.inner) for fit in self.fits)
 
     def follow_pass(self) -> None:
         """Bring the run's numbers and history up to the present pass's."""
@@ -202,6 +205,8 @@ class Passes(Space):
 
     @property
     def target(self) -> float:
+        if self.settings.rule and not self.inner.settings.rule:
+            return self.state.residual  # A fit has applied the rule in an earlier pass.
         return self.inner.target
 
     def parts(self) -> Parts:
@@ -260,7 +265,7 @@ class _Relay:
     def observe(self, space: Space) -> tuple[Stop | None, bool]:
         self._passes.follow_pass()
         self.stop, wants_checkpoint = self._observer.observe(self._passes)
-        if self._passes.is_at_cap:
+        if self._passes.is_at_cap or self._passes.may_cut_pass():
             return Stop.MAX_ITERATIONS, wants_checkpoint
         return self.stop, wants_checkpoint
 

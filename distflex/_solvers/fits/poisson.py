@@ -9,14 +9,16 @@ The steps (Fisher scoring)
     from the last pass's means, until the two agree. The first takes them from the counts.
 
 Choosing λ or α
-    The misfit of counts is the *deviance*, 2Σ(y·log(y/μ) − y + μ). The discrepancy principle makes
-    it equal its expected value under the fitted means. That is 1 for each bright pixel, but far
-    less for a dark one. Each pass is aimed at its present misfit, less the deviance's excess.
+    The misfit of counts is the *deviance*, 2Σ(y·log(y/μ) − y + μ). Noise alone gives it an expected
+    value of 1 for each bright pixel, but far less for a dark one. A pass's rule sees ‖r‖² in the
+    place of the deviance, and expects 1 for each observation. So we tell it an *effective* number
+    of observations: ‖r‖² less the deviance's excess over its expected value, at the last answer.
+    Once that number stands still, λ and α are held, and only the variances go on changing.
 
     A penalty also takes counts away. So if a rule chose λ, x is scaled at the end, until the fitted
     means add up to the counts. That is the most likely scale.
 
-The way in which the passes are aimed, and the scaling, are ours.
+The effective number of observations, and the scaling, are ours.
 """
 
 from dataclasses import dataclass
@@ -26,6 +28,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, kl_div
 
+from ..._notes import WarningNote
 from ..._operators.noise import Noise
 from ..space import Space
 from ..state import State
@@ -40,14 +43,22 @@ RELAXATION = 0.7
 # The variances have settled when the change that is due would move the gradient by less than this
 # fraction of its noise.
 VARIANCE_TOLERANCE = 0.02
-# The deviance has met its goal within this fraction of its own standard deviation by chance.
-DEVIANCE_TOLERANCE = 0.1
+# The effective number of observations stands still if it moves by less than this fraction of the
+# deviance's own standard deviation by chance.
+DEVIANCE_TOLERANCE = 0.25
+# A deviance this many standard deviations above its expected value is not that of counts ...
+EXCESS_DEVIATIONS = 5
+# ... if it is also this multiple of it. A small excess does no harm, however sure it is.
+EXCESS_RATIO = 1.2
 
 
 @dataclass
 class CountsProgress:
     has_variances: bool = False  # whether a pass has filled the vector "variances"
-    aim: float = 0.0  # the ‖r‖² that the pass seeks
+    effective_observations: float = 0.0
+    # The rules' last choices, once they are held.
+    held_lambda: float = 0.0
+    held_alpha: float = 0.0
     deviance: float = 0.0
     expected_deviance: float = 0.0
     scale: float = 1.0  # the last factor on the accepted answer
@@ -74,9 +85,13 @@ class Poisson(DataFit):
         if not progress.has_variances:
             # y + 1 is the posterior mean of μ under a flat prior, and is never zero.
             self._variances[:] = self._counts + 1
-            progress.aim = float(self._team.sum([self._sum(self._counts / self._variances)])[0])
+            # To first order, this is the expected ‖r‖².
+            expected = self._team.sum([self._sum(self._counts / self._variances)])
+            progress.effective_observations = float(self._team.max(expected)[0])
+        self._job_settings = gaussian.settings
         gaussian.noise = Noise(self._layout, self._gain / np.sqrt(self._variances))
-        gaussian.aim_at(progress.aim)
+        gaussian.observations = max(round(progress.effective_observations), 1)
+        gaussian.fix_parameters(progress.held_lambda, progress.held_alpha)
 
     def review(self, answer: Answer) -> bool:
         progress = self._progress
@@ -98,15 +113,32 @@ class Poisson(DataFit):
         sums = self._team.maxima(**sums)  # so that every rank reaches the same verdict
         progress.deviance = sums["deviance"]
         progress.expected_deviance = sums["expected"]
-        excess = sums["deviance"] - sums["expected"]
-
-        is_settled = sums["change"] <= VARIANCE_TOLERANCE**2 * sums["expected"]
-        if is_settled and self._is_on_target(answer, excess):
+        effective = sums["misfit"] - (sums["deviance"] - sums["expected"])
+        # Far from the answer that difference may be anything, so it may at most halve ‖r‖².
+        effective = max(effective, sums["misfit"] / 2)
+        # Counts that vary more than they should make everything noisier by this factor.
+        dispersion = max(1.0, sums["deviance"] / (sums["expected"] or 1.0))
+        allowed = DEVIANCE_TOLERANCE * dispersion * (2 * sums["expected"]) ** 0.5
+        moved = abs(effective - progress.effective_observations)
+        is_rule_settled = progress.has_variances and moved <= max(allowed, 1.0)
+        if answer.space.settings.rule is None:
+            is_rule_settled = True
+        if (
+            is_rule_settled
+            and sums["change"] <= VARIANCE_TOLERANCE**2 * dispersion * sums["expected"]
+        ):
             progress.scale = self._likeliest_scale(answer)
             return True
+
+        if is_rule_settled:
+            state = answer.space.state
+            progress.held_lambda, progress.held_alpha = self._team.max(
+                [state.lam, state.alpha]
+            ).tolist()
+        else:
+            progress.effective_observations = effective
         self._variances[:] = variances
         progress.has_variances = True
-        progress.aim = max(sums["misfit"] - excess, sums["misfit"] / 2)
         progress.scale = 1.0
         return False
 
@@ -124,23 +156,26 @@ class Poisson(DataFit):
             "count_scale": progress.scale,
         }
 
-    def _is_on_target(self, answer: Answer, excess: float) -> bool:
-        """Whether the deviance is as near to its goal as the passes can bring it."""
-        space = answer.space
-        settings = space.settings
-        if not {"discrepancy", "secant"} & {settings.lam, settings.alpha}:
-            return True
-        chance = (2 * self._progress.expected_deviance) ** 0.5
-        allowed = DEVIANCE_TOLERANCE * chance
-        # A pass that could not meet its own aim will not meet a further one in the same direction.
-        miss = space.state.residual**2 - self._progress.aim
-        is_out_of_reach = abs(miss) > allowed and miss * excess > 0
-        return abs(excess) <= allowed or self._team.any(is_out_of_reach)
+    def notes(self) -> list[str]:
+        deviance = self._progress.deviance
+        expected = self._progress.expected_deviance
+        by_chance = expected + EXCESS_DEVIATIONS * (2 * expected) ** 0.5
+        if isinstance(self._job_settings.lam, float) or deviance <= max(
+            by_chance, EXCESS_RATIO * expected
+        ):
+            return []
+        return [
+            WarningNote(
+                f"The fit misses the counts by more than Poisson noise would: their deviance is "
+                f"{deviance:.4g}, where {expected:.4g} is expected. Check that they are raw "
+                "counts, and check data.background and the model."
+            )
+        ]
 
     def _likeliest_scale(self, answer: Answer) -> float:
         """The factor on x that makes the means add up to the counts, or 1 if x must not change."""
         problem = answer.space.problem
-        settings = answer.space.settings
+        settings = self._job_settings
         if not isinstance(settings.lam, str) or settings.alpha is not None:
             return 1.0
         assert problem.penalty is not None

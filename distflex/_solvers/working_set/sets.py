@@ -19,11 +19,9 @@ MAX_SUPPORT_SHARE = 0.7
 SPARE_GROUPS = 4
 
 # Where the model hands out its columns, a large set is cheap and saves iterations. It then has room
-# for this multiple of the support plus this many entries, ...
+# for this multiple of the support plus this many entries.
 SET_GROWTH = 2.5
 SPARE_ENTRIES = 200
-# ... and takes groups whose score is this near to λ, since they are likely to pass it soon.
-NEAR_SCORE = 0.9
 # Otherwise a column costs two products. An iteration then adds about this many, so that it is short
 # enough for signals to be heard in time.
 COSTLY_COLUMNS = 40
@@ -82,22 +80,20 @@ class WorkingSet:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next set's indices, and where its groups start among them.
 
-        The support comes first, and then the groups of highest score. The last set's other members
-        stay if there is room, since their columns are already paid for.
+        The support comes first, and then the groups whose score is above λ, highest first. The
+        last set's other members stay if there is room, since their columns are paid for.
         """
-        least_score = lam
         room = support_size + max(COSTLY_COLUMNS, SPARE_GROUPS * widest_group)
         if self._has_columns:
-            least_score = NEAR_SCORE * lam
             room = int(SET_GROWTH * support_size) + max(SPARE_ENTRIES, SPARE_GROUPS * widest_group)
         last_set = self.gram.indices
         room = min(max(room, len(last_set)), MAX_SET_SIZE)
 
         priority = self._convex.scores(self._x, self._correlations, lam)
         _, members = self._mine(last_set)
-        priority[members] = np.maximum(priority[members], least_score)
+        priority[members] = np.maximum(priority[members], lam)
         priority[self._in_support(self._x)] = np.inf
-        least_score = max(least_score, 1e-300)  # Even at λ = 0, leave out scores of 0.
+        least_score = max(lam, 1e-300)  # Even at λ = 0, leave out scores of 0.
         return select_groups(self._layout, self._convex.groups, priority, least_score, room)
 
     def gather(self, indices: np.ndarray, starts: np.ndarray) -> Subproblem:

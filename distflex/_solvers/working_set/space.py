@@ -36,7 +36,8 @@ MAX_REWEIGHTINGS = 1000
 # What a set costs for each entry of the support: two products for its column, and half as many
 # again for the candidates that come and go.
 PRODUCTS_PER_ENTRY = 3
-# A set's stage ends once no score is above this multiple of λ. Only the last stage must be exact.
+# A set's stage ends once no score is above this multiple of λ. Only the last stage must be exact,
+# but the search for λ would be misled by one whose set was too small for it.
 NEAR_OPTIMAL = 1.3
 # Sets go on to this gap, since one more iteration is cheap and makes x exact to rounding.
 SET_GAP = 1e-8
@@ -49,7 +50,7 @@ class Phase(IntEnum):
 
 
 @dataclass
-class Progress:
+class PhaseProgress:
     """Where the run stands. Checkpoints hold it."""
 
     phase: int = stored_as("way", Phase.SETS)
@@ -72,7 +73,7 @@ class WorkingSetSpace(LoCirSpace):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self.progress = self.state.keep(Progress())
+        self.progress = self.state.keep(PhaseProgress())
         self._correlations = self.z
         self._convex = ConvexPenalty(self.penalty, self.team)
         self._search = LambdaSearch(problem, settings, self.state, self.chooser, self._correlations)
