@@ -15,12 +15,11 @@ from petsc4py import PETSc
 from ._errors import InputError, ResultWarning
 from ._job.job import Job
 from ._job.values import time_limit
-from ._parallel.layout import Field
 from ._parallel.team import PATIENCE, Team
 from ._problem.inputs import Inputs
 from ._results.names import SECTOR_PREFIX
 from ._results.outcome import Outcome
-from ._results.solution import with_mean
+from ._results.solution import reported_field, with_mean
 from ._run import signals
 from ._run.arguments import job_from_arguments, model_table
 from ._run.execute import Run, teamwork
@@ -322,7 +321,7 @@ def _tell(callback: _Callback, exporter: Exporter, space: Space, inputs: Inputs)
     """Call the user's callback. Returns whether it asks to stop."""
     state = space.state
     with space.uncounted():
-        iterate = exporter.unknowns(Field(space.A.unknowns, with_mean(inputs, space.solution())))
+        iterate = exporter.unknowns(reported_field(inputs, with_mean(inputs, space.solution())))
     progress = Progress(
         iteration=state.iteration,
         products=space.A.products,

@@ -22,6 +22,8 @@ from ._run.flags import FlagParser
 _FINISHED = 0
 _BAD_INSTALLATION = 2
 _STOPPED = 75
+# A launcher kills all ranks once one has failed, so the others leave the first this long to report.
+_FIRST_RANK_SECONDS = 2
 
 # Zero in any unit or form, such as "0", "0s" or "00:00:00".
 _ZERO_TIME = re.compile(r"[0.:]+ *[a-z]*")
@@ -118,6 +120,8 @@ def _main(words: list[str]) -> int:
     except ImportError as error:
         if launched()[1] == 0:
             print(f"distflex: error: {error}", file=sys.stderr, flush=True)
+        else:
+            time.sleep(_FIRST_RANK_SECONDS)
         return _BAD_INSTALLATION
     from mpi4py import MPI
 

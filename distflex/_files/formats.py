@@ -9,7 +9,7 @@ from .columns import TableFile
 from .dataset import Dataset
 from .faults import Damaged, Unusable, as_fault_of, file_size
 from .hdf5 import Hdf5File
-from .images import open_png, open_tiff
+from .images import open_jpeg, open_png, open_tiff
 from .matlab5 import open_matlab5
 from .matlab73 import open_matlab73
 from .matrix_market import MatrixMarketSource
@@ -39,6 +39,7 @@ _MAGIC: dict[tuple[bytes, ...], Format] = {
     (b"\x93NUMPY",): _bundle(open_npy),
     (b"PK\x03\x04", b"PK\x05\x06"): _NPZ,
     (b"\x89PNG",): _bundle(open_png),
+    (b"\xff\xd8\xff",): _bundle(open_jpeg),
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _bundle(open_tiff),
 }
 _ZARR = 'a Zarr store; convert it with xarray.open_zarr(path).to_netcdf("a.nc")'
@@ -48,7 +49,7 @@ _FORTRAN = (
     '.reshape(shape, order="F"))'
 )
 _REFUSED = {
-    (b"\xff\xd8\xff", b"GIF87a", b"GIF89a"): "a JPEG or GIF image; save it as PNG or TIFF",
+    (b"GIF87a", b"GIF89a"): "a GIF image; save it as PNG or TIFF",
     (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel or Office file; save it as .xlsx or CSV",
     (b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which is never loaded; use numpy.save",
     (b"\x0e\x03\x13\x01",): "an HDF4 file; convert it to netCDF-4 or HDF5",
@@ -62,7 +63,21 @@ _REFUSED = {
     (b"version https://git-lfs",): "a Git LFS pointer; fetch the data with 'git lfs pull'",
 }
 _BINARY_SUFFIXES = {
-    *(".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".npy", ".npz", ".petsc", ".png", ".tif", ".tiff")
+    *(
+        ".nc",
+        ".nc4",
+        ".cdf",
+        ".h5",
+        ".hdf5",
+        ".npy",
+        ".npz",
+        ".petsc",
+        ".png",
+        ".tif",
+        ".tiff",
+        ".jpg",
+        ".jpeg",
+    )
 }
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._operators.crop import Margins, cropped_shape
 from .lattice import Lattice, lattice_under
 from .periods import spans_of
 
@@ -51,6 +52,15 @@ class Grid:
     # Whether the user's model fixes the cells and steps, so that other arrays should match them.
     # If not, the grid was laid out for the run, and other arrays are brought to it.
     is_models_own: bool = True
+    channel_axis: int | None = None  # of an image: no blur, gradient or wavelet crosses it
+    # With a free boundary, `shape` is that of a scene which is so much larger than the picture. The
+    # user's arrays and the results are those of the picture.
+    margins: Margins = ()
+
+    @property
+    def picture_shape(self) -> tuple[int, ...]:
+        """The shape without any margins."""
+        return cropped_shape(self.shape, self.margins) if self.margins else self.shape
 
     @property
     def axis(self) -> int:

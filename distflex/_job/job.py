@@ -13,7 +13,7 @@ from .keys import Key
 from .paths import KeyPath, find_path, listed, owner_of_entry, split_key
 from .schema import FREE_TABLES, KEYS, NAMED_TABLES, TABLES
 from .toml_text import parse_toml, parse_value
-from .values import FileName, Wrong, flag, interval, nearest
+from .values import FileName, Wrong, axis_or_none, flag, interval, nearest
 
 _SCHEMA_DEFAULT: Any = object()
 _LONGEST_QUOTE = 80
@@ -313,7 +313,7 @@ def _is_under(path: KeyPath, prefix: KeyPath) -> bool:
 
 
 def _is_switch(key: str) -> bool:
-    return key in KEYS and KEYS[key].parse in (flag, interval)
+    return key in KEYS and KEYS[key].parse in (flag, interval, axis_or_none)
 
 
 def _shown(value: Any) -> str:

@@ -96,10 +96,13 @@ KEYS: dict[str, Key] = {
     "model.observation_axis": Key(v.axis, MATCH, through="model"),
     "model.strips": Key(v.file, MATCH, through="model"),
     "model.psf": Key(v.array(), MATCH, through="model"),
-    "model.boundary": Key(v.one_of("zero", "reflexive", "periodic"), MATCH, through="model"),
+    "model.boundary": Key(
+        v.one_of("zero", "reflexive", "periodic", "free"), MATCH, through="model"
+    ),
     "model.factory": Key(v.text, MATCH, through="model"),
     "model.adjoint_tolerance": Key(v.positive, FREE),
     "grid.shape": Key(v.list_of(v.whole(1)), MATCH, through="grid"),
+    "grid.channel_axis": Key(v.axis_or_none, MATCH, through="grid.channel_axis"),
     "grid.cells": Key(v.array(), MATCH, through="grid"),
     "grid.step_hours": Key(v.positive, MATCH, through="grid.step_hours"),
     "grid.step": Key(v.time_step, MATCH, through="grid"),

@@ -229,6 +229,16 @@ def axis(value: Any) -> int | str:
     return whole(-_MOST_AXES, _MOST_AXES)(value)
 
 
+def axis_or_none(value: Any) -> int:
+    """The number of an axis, or False."""
+    if value is False or (isinstance(value, str) and value.lower() == "false"):
+        return False
+    try:
+        return int(whole(-_MOST_AXES, _MOST_AXES)(value))
+    except Wrong:
+        raise Wrong("the number of an axis, such as -1 for the last, or false") from None
+
+
 def moment(value: Any) -> str:
     """A date and time, in UTC."""
     try:

@@ -44,6 +44,10 @@ class Crop:
         scene[self._window] = share.reshape(self.picture.local_shape)
         return scene.ravel()
 
+    def is_in_picture(self) -> np.ndarray:
+        """For each entry of the scene's share."""
+        return self.embed(np.ones(self.picture.local_size)) > 0
+
     def extend(self, share: np.ndarray) -> np.ndarray:
         """The scene whose margins repeat the picture's nearest entry. Collective."""
         rows = np.arange(self.scene.start, self.scene.stop) - self._margins[0][0]

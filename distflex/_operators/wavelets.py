@@ -135,9 +135,9 @@ class _Level:
                 even[...], odd[...] = pywt.dwt(np.ascontiguousarray(piece), self._wavelet, _MODE)
 
 
-def filter_length(name: str) -> int:
-    """A filter longer than Haar's 2 wraps around, from one border to the opposite one."""
-    return int(pywt.Wavelet(name).dec_len)
+def wraps_around(name: str) -> bool:
+    """Whether the filter reaches from one border to the opposite one. Haar's stays in its pair."""
+    return bool(pywt.Wavelet(name).dec_len > 2)
 
 
 def is_orthogonal(name: str) -> bool:

@@ -12,6 +12,7 @@ from .._grid.gases import weighed_units
 from .._grid.grid import Cells, Grid
 from .._grid.matching import on_grid, wrong_size
 from .._grid.units import warn_of_meaning
+from .._operators.crop import Crop
 from .._parallel.exchange import Relayout
 from .._parallel.fingerprint import Fingerprint, fingerprint
 from .._parallel.layout import Field, Layout
@@ -89,6 +90,13 @@ def read_on_grid(
 ) -> Share:
     """An array of unknowns that is on the grid already, in its own units. With `uniform`, a single
     number stands for all. With `labels`, it may be text. Collective."""
+    if grid.margins:
+        crop = Crop(layout, grid.margins)
+        picture = replace(grid, shape=grid.picture_shape, margins=())
+        share = read_on_grid(reading, value, key, crop.picture, picture, uniform, labels)
+        if share.is_uniform:
+            return replace(share, layout=layout)
+        return replace(share, values=crop.extend(share.full()), layout=layout)
     sizes = (layout.size, layout.length) if grid.axis == 1 else (layout.size,)
 
     def open_array() -> LabelledArray:

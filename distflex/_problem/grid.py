@@ -20,6 +20,7 @@ from .._job.job import Job
 from .reading import Reading
 
 _KEY = "grid.cells"
+CHANNEL_KEY = "grid.channel_axis"
 _LIMITS = (("lat", -90, 90), ("lon", -360, 720), ("area", 0, math.inf))
 # The square metres in the units that an area without any is likely to have: m², ha and km².
 _USUAL_AREA_UNITS = (1.0, 1e4, 1e6)
@@ -129,6 +130,31 @@ def flat_grid(reading: Reading, unknowns: int, model: str) -> Grid:
             f"{unknowns}. Make them agree."
         )
     return Grid(shape or (unknowns,), is_image=shape is not None)
+
+
+def stated_channel_axis(job: Job, shape: tuple[int, ...]) -> int | None:
+    """The job's channel axis for an image of this shape, counted from 0."""
+    axis = job[CHANNEL_KEY]
+    if axis is None or axis is False:
+        return None
+    if len(shape) < 2:
+        raise job.error(
+            f"{CHANNEL_KEY} needs an image of two or more axes. Set grid.shape, or remove it."
+        )
+    if not -len(shape) <= axis < len(shape):
+        raise job.error(
+            f"{CHANNEL_KEY} is {axis}, but the image of shape {list(shape)} has {len(shape)} axes, "
+            "which count from 0. Correct it."
+        )
+    return int(axis % len(shape))
+
+
+def with_channel_axis(job: Job, grid: Grid) -> Grid:
+    """The grid with the job's channel axis, unless its model has settled that."""
+    if grid.channel_axis is not None:
+        return grid
+    image_shape = grid.shape if grid.is_image else ()
+    return replace(grid, channel_axis=stated_channel_axis(job, image_shape))
 
 
 def with_step_dates(job: Job, grid: Grid) -> Grid:

@@ -12,6 +12,7 @@ from .._job.data_fits import is_poisson
 from .._job.identity import complete_identity
 from .._job.job import Job
 from .._job.simulation import is_drawn, is_simulated
+from .._operators.crop import Crop
 from .._operators.model import Model, ModelPlan, Shell, check_adjoint
 from .._parallel.team import Team
 from .._solvers.bounded import BOUNDED
@@ -19,7 +20,7 @@ from .._solvers.problem import Problem, Settings
 from .counts import check_counts
 from .fields import Share
 from .fluxes import FluxReader
-from .grid import with_step_dates
+from .grid import with_channel_axis, with_step_dates
 from .kernels import step_hours
 from .observations import Observations, with_relative_error
 from .origin import Origin
@@ -90,7 +91,7 @@ def survey(reading: Reading, origin: Origin) -> Survey:
     job = reading.job
     unknowns = origin.plan.unknowns
     data = origin.plan.data
-    grid = with_step_dates(job, origin.grid)
+    grid = with_channel_axis(job, with_step_dates(job, origin.grid))
     if is_poisson(job):
         origin = replace(origin, noise_known=True)
     settings = choose_settings(job, data.size, unknowns.size, origin.noise_known, reading.notes)
@@ -162,7 +163,9 @@ def build(found: Survey, cleanup: ExitStack) -> Inputs:
         problem.smooth_bounds = less_mean(smooth.bounds[0]), less_mean(smooth.bounds[1])
     if found.truth is not None:
         problem.truth = less_mean(found.truth)
-        problem.truth_norm = team.norm(found.truth.full()) or 1.0
+        if found.grid.margins:
+            problem.truth_is_known = Crop(model.unknowns, found.grid.margins).is_in_picture()
+        problem.truth_norm = team.norm(problem.where_known(found.truth.full())) or 1.0
     if found.guess is not None and team.any(found.guess.values.any()):
         problem.guess = less_mean(found.guess)
     return Inputs(
@@ -224,6 +227,7 @@ def _identify(found: Survey, data: Observations, model: Any) -> dict[str, Any]:
     identity = {
         "model": model,
         "grid": [*found.grid.shape, found.plan.data.size],
+        "grid.channel_axis": found.grid.channel_axis,
         "grid.step_hours": step_hours(job, found.grid) if in_time else None,
         **data.identity(),
         "fit.parameters": found.fitted_keys or None,

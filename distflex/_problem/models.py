@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .._errors import InputError
 from .._grid.grid import Grid
 from .._job.job import Job
 from .._job.simulation import is_simulated
-from .._operators.blur import plan_blur
 from .._operators.foreign import PetscModel, SerialModel
 from .._operators.model import ModelPlan
 from .._operators.pylops_mpi import PylopsMpiModel, find_sides, is_from_pylops_mpi
@@ -24,6 +22,7 @@ from .._parallel.memory import check_size
 from .._parallel.team import PATIENCE, Team
 from .grid import began_flat, flat_grid
 from .matrices import plan_array, plan_strips
+from .psf import plan_psf
 from .reading import Reading
 
 MODEL_KEYS = ("model.matrix", "model.strips", "model.psf", "model.factory")
@@ -45,7 +44,7 @@ def plan_model(reading: Reading) -> tuple[ModelPlan, Grid]:
     if given == ["model.strips"]:
         return plan_strips(reading)
     if given == ["model.psf"]:
-        return _plan_psf(reading)
+        return plan_psf(reading)
     model = job["model.matrix"]
     if given == ["model.factory"]:
         model = _call_factory(job, reading.team)
@@ -61,63 +60,6 @@ def plan_model(reading: Reading) -> tuple[ModelPlan, Grid]:
     if hasattr(model, "matvec"):
         return _plan_serial(reading, model)
     return plan_array(reading, model)
-
-
-def _plan_psf(reading: Reading) -> tuple[ModelPlan, Grid]:
-    job = reading.job
-    team = reading.team
-    with team.together():
-        shape = job["grid.shape"]
-        if shape is None:
-            with reading.array(job["data.values"], "data.values") as data:
-                shape = tuple(n for n in data.shape if n != 1) or (1,)
-        with reading.array(job["model.psf"], "model.psf") as source:
-            psf = source.read()
-    psf = psf if psf.ndim <= len(shape) else psf.squeeze()
-    if psf.ndim > len(shape) or not psf.size:
-        raise job.error(
-            f"model.psf has the shape {list(psf.shape)}, but the image has {list(shape)}. "
-            "Set grid.shape to the image's shape."
-        )
-    if not np.isfinite(psf).all():
-        index = np.argwhere(~np.isfinite(psf))[0].tolist()
-        raise InputError(f"{source.name} holds NaN or infinity at index {index}. Replace it.")
-    if psf.min() >= 0 and abs(psf.sum() - 1) > 0.05:
-        reading.notes.append(
-            f"model.psf sums to {psf.sum():.4g}, and was used as given. Divide it by that if the "
-            "blur keeps the total brightness."
-        )
-    psf = _centred(psf, shape, reading.notes)
-    # A PSF of fewer dimensions blurs each frame of a sequence.
-    psf = psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
-    check_size(team, math.prod(shape), math.prod(shape), "grid.shape")
-    plan = plan_blur(Layout.even(team, shape), psf, job.get("model.boundary", "reflexive"))
-    return plan, Grid(shape, is_image=True)
-
-
-def _centred(psf: np.ndarray, image: tuple[int, ...], notes: list[str]) -> np.ndarray:
-    """FFT codes keep a PSF in an array of the image's shape, wrapped around its first entry."""
-
-    def spread(weights: np.ndarray) -> float:
-        """The mean squared distance from the centre, in widths of the array."""
-        offsets = np.ogrid[tuple(slice(-(n // 2), n - n // 2) for n in psf.shape)]
-        squares = sum((offset / n) ** 2 for offset, n in zip(offsets, psf.shape, strict=True))
-        return float(np.sum(weights**2 * squares) / (np.sum(weights**2) or 1.0))
-
-    shifted = np.fft.fftshift(psf)
-    if spread(shifted) >= 0.2 * spread(psf):
-        return psf
-    if psf.shape == image[-psf.ndim :]:
-        notes.append(
-            "model.psf has its weight around its first entry, as FFT codes keep it, so that entry "
-            "was taken as its centre."
-        )
-        return shifted
-    notes.append(
-        "model.psf has its weight at its edges, but its centre is the entry shape // 2, so the "
-        "solution may be shifted. If it is in FFT order, apply numpy.fft.fftshift to it."
-    )
-    return psf
 
 
 def _call_factory(job: Job, team: Team) -> Any:

@@ -20,6 +20,7 @@ from .._parallel.layout import Layout
 from .._parallel.quantiles import exact_median
 from .atmosphere.network import wanted_span
 from .fields import Share
+from .grid import stated_channel_axis
 from .paired import complete_dates_of_values, read_paired
 from .reading import Reading
 from .sampling import (
@@ -132,6 +133,7 @@ def read_observations(
     layout: Layout,
     times: np.ndarray | None = None,
     kept: np.ndarray | None = None,
+    channel_axis: int | None = None,
 ) -> Observations:
     """Those of a [model] job. `times` are the dates that the model gives them, and `kept` tells
     which of them the `keep` of the model's file leaves."""
@@ -161,7 +163,7 @@ def read_observations(
 
     given = job["data.sigma"]
     if isinstance(given, str) and given == "estimate":
-        given = estimate_noise(job, values.full() - background.compact(), layout)
+        given = estimate_noise(job, values.full() - background.compact(), layout, channel_axis)
         note = f"data.sigma was estimated as {given:.6g}, from the data's finest wavelets."
         reading.notes.append(note)
     sigma = None
@@ -246,16 +248,17 @@ def _checksum(whole: np.ndarray | None, layout: Layout) -> int | None:
     return None if whole is None else layout.checksum(whole[layout.indices()])
 
 
-def estimate_noise(job: Job, signal: np.ndarray, layout: Layout) -> float:
+def estimate_noise(job: Job, signal: np.ndarray, layout: Layout, channel_axis: int | None) -> float:
     """The median size of the finest wavelet details, over 0.6745 (Donoho and Johnstone, 1994)."""
     shape = job["grid.shape"]
     if shape is not None and len(layout.shape) == 1 and layout.size == math.prod(shape):
         # Data that come flat, and are as many as the unknowns, are taken for an image like them.
         image = Layout.even(layout.team, shape)
         signal, layout = Relayout(layout, image).forward(signal), image
-    wavelets = Wavelets(layout, "db2", 1)
+        channel_axis = stated_channel_axis(job, shape)
+    wavelets = Wavelets(layout, "db2", 1, channel_axis)
     details = np.abs(wavelets.analysis(signal))
-    finest = sum(1 << axis for axis, n in enumerate(layout.shape) if n > 1)
+    finest = sum(1 << axis for axis in wavelets.axes if layout.shape[axis] > 1)
     for piece, indices in layout.pieces():
         details[piece][wavelets.bands(indices)[1] != finest] = np.nan
     sigma = exact_median(layout.team, details[~np.isnan(details)]) / 0.6745

@@ -40,7 +40,8 @@ def from_files(reading: Reading) -> Origin:
     if job["example"] is not None:
         raise job.error("the table [example] belongs with --example. Remove it.")
     plan, grid = plan_model(reading)
-    data = read_observations(reading, plan.data, plan.times, kept_observations(reading))
+    kept = kept_observations(reading)
+    data = read_observations(reading, plan.data, plan.times, kept, grid.channel_axis)
     units = stated_units(reading)[0]
     data = _in_own_units(reading, data)
     data = replace(data, gain=_gain(reading, data.values, plan.units, units, grid))

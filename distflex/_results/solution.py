@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._operators.crop import Crop
+from .._parallel.layout import Field, Layout
 from .._problem.inputs import Inputs
 from .._solvers.fits.lognormal import Lognormal
 from .._solvers.fits.passes import Passes
@@ -26,6 +28,20 @@ def with_mean(inputs: Inputs, share: np.ndarray) -> np.ndarray:
     if inputs.smooth.has_mean:
         return share + inputs.smooth.mean.full()
     return share
+
+
+def reported_layout(inputs: Inputs) -> Layout:
+    """That of the unknowns which the results show: all but any margins of a free boundary."""
+    if inputs.grid.margins:
+        return Crop(inputs.plan.unknowns, inputs.grid.margins).picture
+    return inputs.plan.unknowns
+
+
+def reported_field(inputs: Inputs, share: np.ndarray) -> Field:
+    """A vector of unknowns, cut down to those that the results show."""
+    if inputs.grid.margins:
+        share = Crop(inputs.plan.unknowns, inputs.grid.margins).cut(share)
+    return Field(reported_layout(inputs), share)
 
 
 def find_solution(inputs: Inputs, space: Space) -> Solution:

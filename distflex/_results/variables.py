@@ -67,7 +67,7 @@ _Variables = dict[str, ResultVariable]
 def variables(inputs: Inputs, outcome: Outcome) -> _Variables:
     """All of them, by name, in the order of the file. Collective."""
     solution_dims, written = _grid_coordinates(inputs)
-    solution_attrs = {"units": _solution_units(inputs)}
+    solution_attrs = {"units": _solution_units(inputs), "channel_axis": inputs.grid.channel_axis}
     if "cell" in solution_dims:
         solution_attrs["coordinates"] = "lat lon"
 
@@ -123,17 +123,20 @@ def _grid_coordinates(inputs: Inputs) -> tuple[_Dims, _Variables]:
     if grid.lattice is not None:
         return _lattice_coordinates(inputs, grid.lattice)
     if grid.is_image:
-        return _image_dims(grid.shape), {}
+        return _image_dims(grid.picture_shape, grid.channel_axis), {}
     if grid.cells is None:
         return {"unknown": grid.size}, {}
     return _cell_coordinates(inputs)
 
 
-def _image_dims(shape: tuple[int, ...]) -> _Dims:
-    usual = ("z", "y", "x")
-    if len(shape) <= len(usual):
-        return dict(zip(usual[-len(shape) :], shape, strict=True))
-    return {f"axis_{axis}": length for axis, length in enumerate(shape)}
+def _image_dims(shape: tuple[int, ...], channel_axis: int | None) -> _Dims:
+    axes = [axis for axis in range(len(shape)) if axis != channel_axis]
+    names = ["z", "y", "x"][-len(axes) :]
+    if len(names) < len(axes):
+        names = [f"axis_{axis}" for axis in axes]
+    if channel_axis is not None:
+        names.insert(channel_axis, "channel")
+    return dict(zip(names, shape, strict=True))
 
 
 def _cell_coordinates(inputs: Inputs) -> tuple[_Dims, _Variables]:
@@ -227,6 +230,12 @@ def _observation_coordinates(inputs: Inputs, dims: _Dims) -> _Variables:
     if sampling.times is not None:
         times = sampling.times[listed]
         coordinates["observation_time"] = _dates(dims, times, "time of the observation")
+    if sampling.positions is not None and np.isfinite(sampling.positions).any():
+        lat, lon = sampling.positions[listed].T
+        lat_attrs = _LATITUDE | {"long_name": "latitude of the observation"}
+        lon_attrs = _LONGITUDE | {"long_name": "longitude of the observation"}
+        coordinates["observation_lat"] = ResultVariable(dims, lat, lat_attrs)
+        coordinates["observation_lon"] = ResultVariable(dims, lon, lon_attrs)
     return coordinates
 
 

@@ -42,9 +42,16 @@ class Problem:
     penalty: Penalty | None = None
     transform: Transform | None = None  # None is Ψ = I.
     truth: np.ndarray | None = None  # the true solution, in a test problem
+    truth_is_known: np.ndarray | None = None  # for each unknown; None is for all of them
     truth_norm: float = 1.0  # what errors are relative to
     guess: np.ndarray | None = None  # a solution to start from
     smooth_bounds: tuple[np.ndarray, np.ndarray] | None = None  # lower and upper, on ξ
+
+    def where_known(self, x: np.ndarray) -> np.ndarray:
+        """The entries of x for which the truth is known, and over which errors are measured."""
+        if self.truth_is_known is None:
+            return x
+        return x[self.truth_is_known]
 
     def synthesis(self, coefficients: np.ndarray) -> np.ndarray:
         if self.transform is None:

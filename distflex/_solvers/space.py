@@ -167,7 +167,7 @@ class Space(ABC):
         if self.problem.truth is None:
             return 0.0
         with self.uncounted():
-            miss = self.solution() - self.problem.truth
+            miss = self.problem.where_known(self.solution() - self.problem.truth)
         return float(miss @ miss)
 
     def conclude(self, step: float, smooth: float, sparse: float, error: float) -> None:

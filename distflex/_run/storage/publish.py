@@ -13,6 +13,7 @@ from ..._results.anomalies import COLUMNS
 from ..._results.outcome import Outcome
 from ..._results.outliers import outlier_columns
 from ..._results.predictions import listed_layout
+from ..._results.solution import reported_layout
 from ..._results.summary import HISTORY, costs
 from ..._results.totals import MEAN_COLUMNS, TOTAL_COLUMNS
 from ..._results.variables import OF_DATA, long_names, variables
@@ -61,7 +62,7 @@ def read_back(path: Path, inputs: Inputs, summary: dict[str, Any]) -> Outcome:
     for name in stored:
         if name in HISTORY:
             continue
-        layout = listed_layout(inputs) if name in OF_DATA else inputs.plan.unknowns
+        layout = listed_layout(inputs) if name in OF_DATA else reported_layout(inputs)
         with inputs.team.together(), h5py.File(path / names.RESULT, "r", locking=False) as file:
             fields[name] = Field(layout, read_field(file[name], layout))
     return Outcome(summary, fields, history)
