@@ -63,21 +63,8 @@ _REFUSED = {
     (b"version https://git-lfs",): "a Git LFS pointer; fetch the data with 'git lfs pull'",
 }
 _BINARY_SUFFIXES = {
-    *(
-        ".nc",
-        ".nc4",
-        ".cdf",
-        ".h5",
-        ".hdf5",
-        ".npy",
-        ".npz",
-        ".petsc",
-        ".png",
-        ".tif",
-        ".tiff",
-        ".jpg",
-        ".jpeg",
-    )
+    *(".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".npy", ".npz", ".petsc"),
+    *(".png", ".jpg", ".jpeg", ".tif", ".tiff"),
 }
 
 

@@ -4,6 +4,7 @@ import io
 import struct
 
 import h5py
+import imagecodecs
 import netCDF4
 import numpy as np
 import pytest
@@ -206,10 +207,53 @@ def test_absurd_sizes_are_refused_on_opening(tmp_path):
             open_array(name, tmp_path)
 
 
+RGB = np.random.default_rng(0).integers(0, 256, (4, 5, 3), np.uint8)
+DEEP_RGB = 256 * RGB.astype(np.uint16) + 7
+
+
 @pytest.mark.parametrize("name", ["a.png", "a.tif"])
-def test_colour_is_refused(name, load):
-    Image.new("RGB", (4, 5), (1, 2, 3)).save(name)
-    with pytest.raises(InputError, match="convert it to grey"):
+@pytest.mark.parametrize("mode", ["RGB", "RGBA", "P"])
+def test_colour_is_a_last_axis(name, mode, load):
+    image = Image.fromarray(RGB).convert(mode)
+    image.save(name)
+    np.testing.assert_array_equal(load(name), np.asarray(image.convert("RGB")))
+
+
+def test_colour_keeps_16_bits_in_any_arrangement(load, tmp_path):
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(DEEP_RGB))
+    planes = np.moveaxis(DEEP_RGB, 2, 0)
+    tifffile.imwrite("a.tif", planes, photometric="rgb", planarconfig="separate")
+    for name in ("a.png", "a.tif"):
+        np.testing.assert_array_equal(load(name), DEEP_RGB)
+    starts_black = np.array([0 * DEEP_RGB, DEEP_RGB])
+    tifffile.imwrite("stack.tif", starts_black, photometric="rgb")
+    np.testing.assert_array_equal(load("stack.tif"), starts_black)
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.tif"])
+@pytest.mark.parametrize("colour", [(200, 90, 30), 120])
+def test_jpeg_compression(name, colour, load):
+    exact = np.full((16, 24, 3) if np.ndim(colour) else (16, 24), colour, np.uint8)
+    if name == "a.jpg":
+        Image.fromarray(exact).save(name, quality=95)
+    else:
+        tifffile.imwrite(name, exact, compression="jpeg")
+    found = load(name)
+    assert found.shape == exact.shape
+    assert np.abs(found - exact).max() <= 2
+
+
+def test_cut_off_jpeg(load, tmp_path):
+    Image.fromarray(np.tile(RGB, (20, 20, 1))).save("a.jpg")
+    (tmp_path / "a.jpg").write_bytes((tmp_path / "a.jpg").read_bytes()[:2000])
+    with pytest.raises(InputError, match=r"a\.jpg.*cut off"):
+        load("a.jpg")
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.tif"])
+def test_other_colour_spaces_are_refused(name, load):
+    Image.fromarray(RGB).convert("CMYK").save(name)
+    with pytest.raises(InputError, match="convert it to RGB"):
         load(name)
 
 
