@@ -20,6 +20,7 @@ from .._kernels import tiles
 from .._parallel.exchange import as_slice
 from .._parallel.layout import Layout
 from .._parallel.random import noise
+from .coarse import Groups
 from .correlations import Kernel, unit_vectors
 from .full_correlation import FullCorrelation
 from .square_root import root_product
@@ -89,6 +90,29 @@ class CovarianceTerm:
             field *= sd
             return field.reshape(x.shape)
 
+    def between_groups(self, groups: Groups, coarse: np.ndarray) -> np.ndarray:
+        """This rank's part of PQₖPᵀ·coarse, in the terms of `coarse.py`. It holds the fine field of
+        only one step at a time. Collective."""
+        steps, cells = self._shape
+        by_step = coarse.reshape(steps, groups.count, coarse.shape[1])
+        sd = np.broadcast_to(self._sd_field().astype(coarse.dtype), (steps, cells, 1))
+        sd_varies = np.size(self.sd) > max(cells, 1)
+        product = np.zeros_like(by_step)
+        is_nonzero = by_step.any(axis=1)
+        with self.layout.team.clock("covariance"):
+            for step in np.flatnonzero(is_nonzero.any(axis=1)):
+                columns = as_slice(np.flatnonzero(is_nonzero[step]))
+                field = by_step[step][:, columns].take(groups.labels, axis=0)
+                field *= sd[step]
+                spread = self._in_space(field)
+                correlations = self._in_time(np.array([step]))[:, 0]
+                sums = None
+                for other in np.flatnonzero(correlations):
+                    if sums is None or sd_varies:
+                        sums = groups.summing(sd[other, :, 0].copy()) @ spread
+                    product[other][:, columns] += correlations[other] * sums
+        return product.reshape(coarse.shape)
+
     def diagonal(self) -> np.ndarray:
         return np.broadcast_to(np.square(self._sd_field()), (*self._shape, 1)).flatten()
 
@@ -143,12 +167,16 @@ class CovarianceTerm:
                 columns = as_slice(np.flatnonzero(is_nonzero[step]))
                 spread[place][:, columns] = self._in_space(field[step][:, columns] * sd[step])
             if steps > 1 or len(used) == 0:
-                mixing = (np.arange(steps)[:, None] == used).astype(float)
-                if self.time is not None and len(used) > 0:
-                    mixing = self.time.product(mixing)
-                spread = np.tensordot(mixing.astype(block.dtype), spread, 1)
+                spread = np.tensordot(self._in_time(used).astype(block.dtype), spread, 1)
             spread *= sd
             return spread.reshape(block.shape)
+
+    def _in_time(self, steps: np.ndarray) -> np.ndarray:
+        """Some columns of the correlation between steps."""
+        columns = (np.arange(self.layout.outer)[:, None] == steps).astype(float)
+        if self.time is None or len(steps) == 0:
+            return columns
+        return self.time.product(columns)
 
     def _in_space(self, block: np.ndarray) -> np.ndarray:
         """Only the Fourier transforms gain from single precision."""

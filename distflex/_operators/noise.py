@@ -109,6 +109,11 @@ class Noise:
         if offsets is not None:
             self._prepare_offsets(offsets)
 
+    @property
+    def decorrelated_offsets(self) -> sparse.csr_array:
+        """This rank's rows of G."""
+        return self._G
+
     def whiten(self, y: np.ndarray) -> np.ndarray:
         return self._whiten_offsets(self.decorrelate(y))
 

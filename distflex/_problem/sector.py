@@ -110,15 +110,18 @@ class Sector:
         self, correlations: Correlations, factors: Mapping[str, float]
     ) -> CovarianceTerm:
         """Collective."""
+        space_kernel = None
         space = None
         if self.space is not None:
-            kernel = _stretched(self.space, f"{self.table}.space", SPACE_RANGES, factors)
-            space = correlations.in_space(self.name, kernel, self.partition)
+            space_kernel = _stretched(self.space, f"{self.table}.space", SPACE_RANGES, factors)
+            space = correlations.in_space(self.name, space_kernel, self.partition)
+        time_kernel = None
         time = None
         if self.time is not None:
-            kernel = _stretched(self.time, f"{self.table}.time", TIME_RANGES, factors)
-            time = correlations.in_time(kernel)
-        return CovarianceTerm(self._layout, self.sd(factors), space, time)
+            time_kernel = _stretched(self.time, f"{self.table}.time", TIME_RANGES, factors)
+            time = correlations.in_time(time_kernel)
+        geometry = correlations.geometry(space_kernel, time_kernel, self.partition)
+        return CovarianceTerm(self._layout, self.sd(factors), space, time, geometry)
 
     def identity(self) -> dict[str, Any]:
         """What a resumed run must share with this one, by job key. Collective."""

@@ -11,6 +11,7 @@ from .._parallel.layout import Field
 from .._problem.inputs import Inputs
 from .._solvers.space import Space
 from .anomalies import find_anomalies
+from .coarsening import describe_coarsening
 from .names import SECTOR_PREFIX
 from .outliers import list_outliers, listing_notes, unasked_warnings
 from .predictions import listed_field, predict, summarise_offsets
@@ -45,10 +46,12 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) 
 
     uncertainty = Uncertainty()
     anomalies = None
+    coarsening = None
     with space.uncounted():
         if pause is not None:
             with inputs.team.clock("totals"):
                 uncertainty = find_uncertainty(inputs, space, totals, pause)
+                coarsening = describe_coarsening(inputs, space, pause)
         solution = find_solution(inputs, space)
         predictions = predict(inputs, space, solution.whole)
         if solution.sparse is not None and inputs.grid.cells is not None:
@@ -58,6 +61,9 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) 
     summary["notes"] += uncertainty.notes
     outcome = Outcome(summary, history=history(inputs, space), anomalies=anomalies)
 
+    if coarsening is not None:
+        summary["coarsened"] = coarsening.entry
+        summary["notes"].append(coarsening.note)
     if predictions.offsets is not None:
         summary["background"] = summarise_offsets(
             inputs, space, predictions.offsets, uncertainty.offset_sd

@@ -17,12 +17,47 @@ from ..._grid.lattice import Lattice
 from ..._grid.maps import Maps
 from ..._grid.periods import Coverage, calendar_edges, holding
 from ..._operators.matrix import Batch
+from ..._parallel.exchange import as_slice
 from .boundary import Boundary, Exits
 from .footprints import Axes, Companion, FootprintFile, corner
 
-# A file is read in slabs of about so many values, and its entries are handed on in pieces.
+# A file is read in slabs of about so many values.
 _SLAB = 2**23
-_PIECE = 2**19
+# Its entries are picked from so many values at a time, which stay in the cache.
+_VALUES_AT_ONCE = 2**17
+# Entries pack well in runs along one axis. Fewer footprints than this are too short a run.
+_LEAST_RUN = 32
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What some footprints see of some cells, within one time step."""
+
+    rows: np.ndarray  # the footprints' numbers
+    step: int
+    cells: np.ndarray
+    values: np.ndarray  # (cells, footprints). Its order in memory is the file's.
+
+    def entries(self, cells_in_step: int) -> Iterator[Batch]:
+        """Those that are not zero, in the order in which they lie in memory."""
+        indices = self.step * cells_in_step + self.cells
+        if len(self.rows) >= _LEAST_RUN and self.values.strides[1] < self.values.strides[0]:
+            for cells, footprints, values in _nonzeros(self.values):
+                yield self.rows[footprints], indices[cells], values
+        else:
+            for footprints, cells, values in _nonzeros(self.values.T):
+                yield self.rows[footprints], indices[cells], values
+
+
+def _nonzeros(table: np.ndarray) -> Iterator[Batch]:
+    """The rows, columns and values of an array's entries that are not zero."""
+    width = table.shape[1]
+    height = max(_VALUES_AT_ONCE // width, 1)
+    for first in range(0, len(table), height):
+        flat = table[first : first + height].ravel()
+        places = np.flatnonzero(flat != 0)
+        rows = places // width
+        yield first + rows, places - rows * width, flat[places]
 
 
 @dataclass
@@ -64,11 +99,17 @@ class Transport:
 
     def entries(self, file: FootprintFile, places: np.ndarray, rows: np.ndarray) -> Iterator[Batch]:
         """Receptor places[i] of the file is observation rows[i]. The places ascend."""
+        for piece in self.pieces(file, places, rows):
+            yield from piece.entries(math.prod(self.lattice.shape))
+
+    def pieces(self, file: FootprintFile, places: np.ndarray, rows: np.ndarray) -> Iterator[Piece]:
+        """The same as dense pieces."""
         found = corner(file, self.lattice)
         assert found is not None
         lines = found[0][::-1] if file.flipped[0] else found[0]
         columns = found[1][::-1] if file.flipped[1] else found[1]
-        flux_times = file.flux_times
+        flux_times = file.flux_times[places]
+        has_detail = self._has_detail(file, flux_times)
         with self.files.open(file.spec) as dataset:
             if dataset.rules.keep:
                 dims = dataset.require(file.variable).dims or ()
@@ -86,15 +127,18 @@ class Transport:
                     stated = _read_companion(dataset, file.total, wanted, band)
                     sums = np.nansum(stated, axis=(1, 2, 3), dtype=float)
                     self.seen.stated_sum[rows[inside]] += sums[places[inside] - wanted.start]
-                for place, row in zip(places[inside], map(int, rows[inside]), strict=True):
-                    slices = self._checked(slab[place - wanted.start], row, file.path)
-                    if file.total is not None:
-                        self.seen.slices_sum[row] += slices.sum(dtype=float)
-                    if dataset.rules.scale:
-                        slices = dataset.rules.scale * slices.astype(float)
-                    if self.prior:
-                        self._add_detail(file, slices, flux_times[place], row, cells)
-                    yield from self._by_step(slices, flux_times[place], row, cells)
+                slab = slab.reshape(*slab.shape[:2], len(cells))
+                if len(inside) < len(slab):
+                    slab = slab[places[inside] - wanted.start]
+                slab = self._checked(slab, rows[inside], file.path)
+                if file.total is not None:
+                    self.seen.slices_sum[rows[inside]] += slab.sum(axis=(1, 2), dtype=float)
+                if dataset.rules.scale:
+                    slab = dataset.rules.scale * slab.astype(float)
+                for at in np.flatnonzero(has_detail[inside]):
+                    slices = np.ascontiguousarray(slab[at])
+                    self._add_detail(file, slices, flux_times[inside[at]], rows[inside[at]], cells)
+                yield from self._by_step(slab, flux_times[inside], rows[inside], cells)
 
     def _add_exits(self, exits: Exits, rows: np.ndarray) -> None:
         self.seen.left[rows] = exits.total
@@ -102,32 +146,47 @@ class Transport:
         if self.boundary is not None:
             self.seen.inflow[rows] = self.boundary.inflow(exits, self.windows[rows])
 
-    def _checked(self, footprint: np.ndarray, row: int, path: str) -> np.ndarray:
-        """A row for each slice of time, with 0 for NaN and for the usual missing codes."""
-        slices = np.ascontiguousarray(footprint).reshape(len(footprint), -1)
-        gaps = 0
-        if not (slices.min() > -99 and slices.max() < 1e19):
-            if np.isinf(slices).any():
+    def _checked(self, slab: np.ndarray, rows: np.ndarray, path: str) -> np.ndarray:
+        """With 0 for NaN and for the usual missing codes. Its axes are footprints, slices of time
+        and cells."""
+        gaps = np.zeros(len(slab))
+        if not (slab.min() > -99 and slab.max() < 1e19):
+            if np.isinf(slab).any():
                 raise InputError(f"{path} holds infinity. Write 0 where a footprint sees nothing.")
-            missing = np.isnan(slices) | is_code(slices)
-            gaps = int(missing.sum())
-            slices = np.where(missing, 0, slices)
-        self.seen.present[row] += slices.size - gaps
-        self.seen.gaps[row] += gaps
-        return slices
+            missing = np.isnan(slab) | is_code(slab)
+            gaps = missing.sum(axis=(1, 2))
+            slab = np.where(missing, 0, slab)
+        self.seen.present[rows] += slab[0].size - gaps
+        self.seen.gaps[rows] += gaps
+        return slab
 
     def _by_step(
-        self, slices: np.ndarray, times: np.ndarray, row: int, cells: np.ndarray
-    ) -> Iterator[Batch]:
-        steps = holding(self.edges, times)
-        for step in np.unique(steps):
-            values = slices[0]
-            if len(slices) > 1:
-                values = slices[steps == step].sum(axis=0, dtype=float).astype(slices.dtype)
-            seen = np.flatnonzero(values != 0)
-            for piece in np.array_split(seen, 1 + len(seen) // _PIECE):
-                indices = cells[piece] + step * math.prod(self.lattice.shape)
-                yield np.full(len(piece), row), indices, values[piece]
+        self, slab: np.ndarray, times: np.ndarray, rows: np.ndarray, cells: np.ndarray
+    ) -> Iterator[Piece]:
+        steps = holding(self.edges, times.ravel()).reshape(times.shape)
+        if slab.shape[1] == 1:
+            for step in np.unique(steps):
+                chosen = as_slice(np.flatnonzero(steps[:, 0] == step))
+                yield Piece(rows[chosen], int(step), cells, slab[chosen, 0].T)
+            return
+        for at, own_steps in enumerate(steps):
+            slices = np.ascontiguousarray(slab[at])
+            for step in np.unique(own_steps):
+                values = slices[own_steps == step].sum(axis=0, dtype=float).astype(slab.dtype)
+                yield Piece(rows[at : at + 1], int(step), cells, values[:, None])
+
+    def _has_detail(self, file: FootprintFile, flux_times: np.ndarray) -> np.ndarray:
+        """Which footprints may see another prior than their steps' means."""
+        if file.lags is not None or not self.prior:
+            return np.full(len(flux_times), bool(self.prior))
+        times = flux_times[:, 0]
+        differs = np.zeros(len(times), bool)
+        for at, step in enumerate(holding(self.edges, times)):
+            span = self.edges[step : step + 2]
+            for maps in self.prior:
+                own = _summed_weights(maps.coverage, times[at], span)
+                differs[at] |= not np.array_equal(own, maps.coverage.weights(*span))
+        return differs
 
     def _add_detail(
         self,

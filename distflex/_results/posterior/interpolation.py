@@ -11,14 +11,13 @@ and kriging's own error says where another node is needed.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._operators.dense import DenseModel
 from ..._parallel.triangle import Triangle
-from ..._solvers.direct.gram import Gram
-from ..._solvers.direct.system import scaled_covariance
+from ..._solvers.direct.gram import Gram, ScaledCovariance
 from ..._solvers.state import State, empty
 from .likelihood import Family, TermParameters
 
@@ -171,7 +170,10 @@ class InterpolatedGram:
         family = self._family
         covariance = family.covariance(logs)
         assert covariance is not None
-        C = scaled_covariance(covariance.terms[self._term.name], family.alpha)
+        name = self._term.name
+        C = ScaledCovariance(
+            replace(covariance, terms={name: covariance.terms[name]}), family.alpha
+        )
         gram.choose_precision(C, family.noise(logs))
         gram.form(C, report)
 

@@ -9,6 +9,7 @@ products, and factorises S = UᵀU once. That one factor gives the solution, the
 total and the map of the sd, and the same K serves a fit.
 
     gram.py          forms K, in single precision where that is accurate enough
+    compression.py   replaces many coarsened observations by fewer
     system.py        the factor, and solves with it
     space.py         the solution, refined in double precision
     active_set.py    the solution under bounds

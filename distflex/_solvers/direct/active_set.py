@@ -24,11 +24,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._operators.covariance import Covariance, CovarianceTerm
 from ..._operators.vecchia import inverse_factor
 from ..bounded import BoundedSpace
 from ..problem import Problem, Settings
 from .space import DirectSpace
+from .system import covariance_of
 
 # Step 2 reduces its residual by this factor at first. More is wasted on a set that will change.
 _FIRST_REDUCTION = 0.1
@@ -117,14 +117,9 @@ class DirectBoundedSpace(DirectSpace, BoundedSpace):
         return self.active_set.largest_violation <= self.settings.tolerance
 
     @cached_property
-    def _Q(self) -> Covariance:
-        identity = Covariance(self.A.unknowns, {"": CovarianceTerm(self.A.unknowns, 1.0)})
-        return self.problem.covariance or identity
-
-    @cached_property
     def _variances(self) -> np.ndarray:
         """The diagonal of C."""
-        return self._Q.diagonal() / self.alpha
+        return covariance_of(self.problem).diagonal() / self.alpha
 
     def _shifted(self) -> np.ndarray:
         """Where each unknown would go under the prior alone, if its own multiplier let go."""
@@ -147,7 +142,7 @@ class DirectBoundedSpace(DirectSpace, BoundedSpace):
     def _solve_on(self, active: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Conjugate gradients with the active unknowns' rows and columns of Σ."""
         team = self.team
-        factor = inverse_factor(self._Q, active)
+        factor = inverse_factor(covariance_of(self.problem), active)
         reduction = _FIRST_REDUCTION * _TIGHTENING**self.active_set.slow_iterations
         solution = np.zeros(len(active))
         direction = np.zeros(len(active))

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._operators.coarse import CoarseModel, Groups
+from ..._operators.covariance import Covariance
 from ..._operators.dense import DenseModel
 from ..._operators.noise import Noise
 from ..._parallel.random import noise as random_share
@@ -44,10 +46,9 @@ class ScaledCovariance:
     single precision.
     """
 
-    def __init__(
-        self, Q: Callable[[np.ndarray], np.ndarray], largest_variance: float, alpha: float
-    ) -> None:
+    def __init__(self, Q: Covariance, alpha: float) -> None:
         self._Q = Q
+        largest_variance = Q.layout.team.peak(Q.diagonal())
         self._factor = 1 / largest_variance if largest_variance > 0 else 1.0
         # A product times this is one with C = Q/α.
         self.unit = 1 / (self._factor * alpha)
@@ -55,7 +56,13 @@ class ScaledCovariance:
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """It overwrites the block, and keeps its precision."""
         block *= self._factor
-        return self._Q(block).astype(block.dtype, copy=False)
+        return self._Q(block)
+
+    def between_groups(self, groups: Groups, coarse: np.ndarray) -> np.ndarray:
+        """The same for a coarse block, and the covariance of the groups' sums."""
+        coarse *= self._factor
+        own = sum(term.between_groups(groups, coarse) for term in self._Q.terms.values())
+        return self._Q.layout.team.sum(own, coarse.dtype)
 
 
 class Gram:
@@ -93,21 +100,33 @@ class Gram:
     def form(
         self, C: ScaledCovariance, report: Callable[[str], None], kept: np.ndarray | None = None
     ) -> None:
-        """`report` is told of the progress, and may raise. `kept` receives C's product with Aᵀ."""
+        """`report` is told of the progress, and may raise. `kept` receives C's product with Aᵀ,
+        unless the model is coarse."""
         width = block_width(self._A)
+        if isinstance(self._A, CoarseModel):
+            width *= self._A.unknowns.outer  # Its products hold one step at a time.
         while not self.is_formed:
             first = self.progress.columns
             panel_end = self.matrix.span(first // self.matrix.width).stop
             # The blocks of a panel are of about equal width.
             blocks_left = math.ceil((panel_end - first) / width)
             last = first + math.ceil((panel_end - first) / blocks_left)
-            covariances = C(self._A.transposed_rows(range(first, last), self.dtype))
-            if kept is not None:
-                kept[:, first:last] = covariances
-            self.matrix.set_columns(first, C.unit * self._A.times(covariances, panel_end))
-            del covariances
+            columns = self._columns(C, range(first, last), panel_end, kept)
+            self.matrix.set_columns(first, C.unit * columns)
             self.progress.columns = last
             report(f"covariance of the data: {last:,} of {self.matrix.size:,} columns")
+
+    def _columns(
+        self, C: ScaledCovariance, wanted: range, rows: int, kept: np.ndarray | None
+    ) -> np.ndarray:
+        A = self._A
+        if isinstance(A, CoarseModel):
+            coarse = C.between_groups(A.groups, A.coarse_rows(wanted, self.dtype))
+            return A.coarse_times(coarse, rows)
+        covariances = C(A.transposed_rows(wanted, self.dtype))
+        if kept is not None:
+            kept[:, wanted.start : wanted.stop] = covariances
+        return A.times(covariances, rows)
 
     def _times(self, C: ScaledCovariance, block: np.ndarray) -> np.ndarray:
         covariances = C(self._A.transposed_times(block))

@@ -51,7 +51,8 @@ class DirectSpace(Space):
     @cached_property
     def system(self) -> System:
         """It is made at its first use, when any checkpoint is loaded and any fit is over."""
-        return System(self.problem, self.dense_model, self.alpha, self.state.work("factor"))
+        saved = self.state.work("factor")
+        return System(self.problem, self.dense_model, self.alpha, saved, self.report)
 
     def start(self) -> None:
         self.state.alpha = self.alpha

@@ -1,7 +1,8 @@
 """The system Sy = d of the direct method, and the Cholesky factor of S.
 
 Data-sized vectors here are whole on every rank, and are not whitened. An observation that is not
-fitted has the identity's row in S, and a zero in every vector.
+fitted has the identity's row in S, and a zero in every vector. With coarse footprints, the
+observations may be the fewer ones of `compression.py`.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._errors import InputError
+from ..._operators.coarse import CoarseModel
 from ..._operators.covariance import Covariance, CovarianceTerm
 from ..._operators.dense import DenseMatrix, DenseModel
 from ..._operators.matrix import StoredMatrix
@@ -17,6 +19,7 @@ from ..._operators.noise import Noise
 from ..._parallel.triangle import NotPositiveDefinite, Triangle
 from ..problem import Problem
 from ..state import State
+from .compression import compress
 from .gram import Gram, ScaledCovariance
 
 # For the map of the sd, a rank keeps its part of CAᵀ if that takes at most so many bytes. Otherwise
@@ -61,14 +64,16 @@ class ErrorCovariance:
 
 
 def dense_model(problem: Problem) -> DenseModel:
+    if isinstance(problem.A.model, CoarseModel):
+        return problem.A.model
     assert isinstance(problem.A.model, StoredMatrix)
     return DenseMatrix(problem.A.model)
 
 
-def scaled_covariance(Q: Covariance | CovarianceTerm | None, alpha: float) -> ScaledCovariance:
-    if Q is None:
-        return ScaledCovariance(lambda block: block, 1.0, alpha)
-    return ScaledCovariance(Q, Q.layout.team.peak(Q.diagonal()), alpha)
+def covariance_of(problem: Problem) -> Covariance:
+    """Q, even where it is the identity."""
+    layout = problem.A.unknowns
+    return problem.covariance or Covariance(layout, {"identity": CovarianceTerm(layout, 1.0)})
 
 
 def cannot_factorise() -> InputError:
@@ -82,15 +87,32 @@ def cannot_factorise() -> InputError:
 class System:
     """`saved` keeps K while it is formed, and then the factor, which takes its place."""
 
-    def __init__(self, problem: Problem, A: DenseModel, alpha: float, saved: State) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        A: DenseModel,
+        alpha: float,
+        saved: State,
+        report: Callable[[str], None],
+    ) -> None:
         self._problem = problem
         self.team = problem.A.team
+        noise = problem.A.noise
+        d = ErrorCovariance(noise).unwhiten(problem.b)
+        compressed = None
+        if isinstance(A, CoarseModel):
+            compressed = compress(A, noise, d[A.data.indices(), 0], report)
+        if compressed is not None:
+            A = compressed.model
+            noise = compressed.noise
+            d = compressed.d[:, None]
+        self._is_compressed = compressed is not None
+        self._noise = noise
         self.A = A
-        self._noise = problem.A.noise
-        self.R = ErrorCovariance(self._noise)
-        self.d = self.R.unwhiten(problem.b)
+        self.R = ErrorCovariance(noise)
+        self.d = d
         self.size = A.data.size
-        self.C = scaled_covariance(problem.covariance, alpha)
+        self.C = ScaledCovariance(covariance_of(problem), alpha)
         self._gram = Gram(A, saved)
         self._progress = saved.keep(Factorising())
         self.factor = self._gram.matrix
@@ -98,6 +120,8 @@ class System:
 
     def adopt(self, K: Triangle, is_single: bool) -> None:
         """Take a Gram matrix that a fit has formed already, if it is accurate enough."""
+        if self._is_compressed:
+            return
         self._gram.choose_precision(self.C, self._noise)
         if self._gram.progress.is_single or not is_single:
             self.factor.values[:] = K.values
@@ -170,7 +194,8 @@ class System:
         gram.choose_precision(self.C, self._noise)
         shape = (self.A.unknowns.local_size, self.size)
         is_too_large = shape[0] * shape[1] * np.dtype(gram.dtype).itemsize > MOST_KEPT_BYTES
-        if for_map and gram.progress.columns == 0 and not self.team.any(is_too_large):
+        can_keep = for_map and not isinstance(self.A, CoarseModel)
+        if can_keep and gram.progress.columns == 0 and not self.team.any(is_too_large):
             self._kept = np.empty(shape, gram.dtype)
         with self.team.clock("products"):
             gram.form(self.C, report, self._kept)
