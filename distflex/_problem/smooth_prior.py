@@ -103,7 +103,13 @@ class SmoothPrior:
         draws = {term.name: term.mean.full().copy() for term in self.terms}
         for term in self._free_terms:
             own_seed = zlib.crc32(f"{seed} {term.name}".encode())
-            draws[term.name] += scale * term.covariance(self._correlations, {}).draw(own_seed)
+            change = scale * term.covariance(self._correlations, {}).draw(own_seed)
+            mean = draws[term.name]
+            if term.is_lognormal:
+                # Its covariance is that of |mean| times the logarithm.
+                mean *= np.exp(change / np.where(mean == 0, 1.0, np.abs(mean)))
+            else:
+                mean += change
         return draws
 
     def covariance_bytes(self, ranks: int) -> float:

@@ -232,6 +232,7 @@ class Run:
     def _in_passes(self, inputs: Inputs, plain: Space, pause: Callable[[str], None]) -> Passes:
         passes = make_passes(inputs, plain, pause)
         passes.pause = lambda: self.supervisor.pause(passes)
+        passes.report = pause
         passes.open()
         return passes
 

@@ -9,8 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._job.data_fits import data_fit_keys
-from .._job.priors import term_tables
+from .._job.priors import lognormal_keys, term_tables
 from .._parallel.random import noise
 from .._problem.inputs import Inputs, Survey
 from .._results.posterior.direct_fit import MOST_FITTED_OBSERVATIONS
@@ -87,6 +86,8 @@ def choose_route(
         return direct if earlier_method == DIRECT else found
     if has_callback or any(job[key] is not None for key in _KEYS_OF_ITERATIONS):
         return found
+    if lognormal_keys(job):
+        return found  # Each pass would form K afresh, whereas the iterations reuse their work.
     if not _is_clearly_faster(found):
         return found
     fits = not found.team.any(forecast(direct, ranks).peak > available)
@@ -124,8 +125,6 @@ def _obstacle(found: Survey) -> str | None:
     dense = found.plan.dense
     if settings.lam is not None or not isinstance(settings.alpha, float) or settings.alpha <= 0:
         return "needs a smooth prior of a stated size, with no rule for smooth.alpha"
-    if data_fit_keys(found.job):
-        return f"cannot go with {data_fit_keys(found.job)[0]}, which solves many times"
     if dense is None:
         return "needs a stored matrix or footprints"
     if dense.rows > MOST_ROWS:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._solvers.direct.space import DirectSpace
+from ..._solvers.fits.passes import Passes
 from ..._solvers.krylov.data_space import DataSpace
 from ..._solvers.space import Space
 from ..._solvers.state import State
@@ -40,6 +41,8 @@ def find_errors(
     space: Space, sums: Sums, identity: object, with_map: bool, pause: Callable[[str], None]
 ) -> Errors:
     """`identity` tells these sums from any others that a checkpoint may hold work for."""
+    if isinstance(space, Passes):
+        space = space.inner  # The error bars are those of the last Gaussian problem.
     prior = Prior(space)
     state = space.state.work(
         "error bars",

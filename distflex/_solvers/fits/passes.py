@@ -93,9 +93,12 @@ class Passes(Space):
         self.inner = gaussian.make_space(problem, gaussian.settings)
         self.inner.tally = self.tally
         self.inner.pause = self._pause
+        self.inner.report = self.report
         loaded = self._saved.works.get("pass")
         if loaded is not None and (loaded.iteration or loaded.stop):
             self.inner.state.take_over(loaded)
+        elif loaded is not None:
+            self.inner.state.works = loaded.works  # such as a factorisation that its start began
         self._saved.works["pass"] = self.inner.state
 
     def run(self, observer: Observer) -> None:
@@ -196,7 +199,7 @@ class Passes(Space):
     def _record_error(self) -> None:
         """A pass's errors are those of its Gaussian problem. Make the last that of the solution."""
         with self.uncounted():
-            miss = self.solution() - self._job_problem.truth
+            miss = self.problem.where_known(self.solution() - self._job_problem.truth)
         errors = self.state.history.get("error")
         if errors:
             errors[-1] = self.team.norm(miss) / self.problem.truth_norm

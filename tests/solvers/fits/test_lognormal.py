@@ -21,12 +21,13 @@ def test_the_answer_and_its_sd_are_the_dense_ones_for_under_five_solves(observat
     assert found.summary["products"] < 5 * gaussian.summary["products"]
 
 
-def test_a_cell_keeps_its_means_sign_in_any_units_and_with_correlated_errors():
+@pytest.mark.parametrize("method", [None])
+def test_a_cell_keeps_its_means_sign_in_any_units_and_with_correlated_errors(method):
     case = Hourly(seed=1, range_hours=3)
     signs = np.resize([1, -1, 1, 0], len(case.mean))
     case.A = case.A * signs * 1e9
     case.mean = case.mean * signs * 1e-9
-    found = solve(**case.arguments(geometric_sigma=2), data=case.data)
+    found = solve(**case.arguments(geometric_sigma=2), data=case.data, method=method)
     assert np.array_equal(np.sign(found.solution.ravel()), signs)
     # The logarithms are correlated, whatever the signs.
     assert distance(found.solution, case.lognormal_answer(2)[0]) < 2e-3

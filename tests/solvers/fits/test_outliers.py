@@ -15,15 +15,15 @@ from tests.fits import Hourly
 OUTLIERS = {"outliers": True}
 
 
-@pytest.mark.parametrize("range_hours", [None, 6])
+@pytest.mark.parametrize(("range_hours", "method"), [(None, None), (6, None)])
 @pytest.mark.parametrize(
     ("observations", "spikes"), [(24, {5: 150}), (100, {3: 30, 4: 40, 50: -25, 71: 45, 99: 30})]
 )
-def test_the_answer_is_the_dense_one_without_the_spikes(observations, spikes, range_hours):
+def test_the_answer_is_the_dense_one_without_the_spikes(observations, spikes, range_hours, method):
     case = Hourly(observations, spread=1.4, range_hours=range_hours)
     case.b[list(spikes)] += case.sigma * np.array(list(spikes.values()))
     given = case.arguments(relative_sigma=0.4)
-    found = solve(**given, data=case.data | OUTLIERS, output={"sd": True})
+    found = solve(**given, data=case.data | OUTLIERS, output={"sd": True}, method=method)
     assert found.summary["outliers"] == list(spikes)
     assert found.summary["observations"] == observations - len(spikes)
     mean, sd = case.gaussian_answer(0.4, ~np.isin(np.arange(observations), list(spikes)))
@@ -86,6 +86,8 @@ def blurred_points():
 @pytest.mark.parametrize("prior", [{"sparse": True}, {"smooth": True}, {}], ids=str)
 def test_each_default_method_finds_saturated_values(prior):
     A, _, b, sigma = blurred_points()
+    if "sparse" not in prior:  # Points would themselves be outliers under a Gaussian prior.
+        b, sigma = observe(A, 2 + np.sin(np.arange(196) / 30), 0.02, np.random.default_rng(1))
     bad = list(range(7, 196, 20))
     b[bad] = 3 * b.max()
     found = solve(A, b, sigma=sigma, data=OUTLIERS, **prior)

@@ -30,9 +30,10 @@ def test_a_given_lambda_gives_the_penalised_maximum_of_the_likelihood():
     assert distance(found.solution, expected) < 2e-3
 
 
-def test_a_smooth_prior_is_kept_positive():
+@pytest.mark.parametrize("method", [None])
+def test_a_smooth_prior_is_kept_positive(method):
     A, counts = mixed_counts()
-    found = solve(A, counts, data=POISSON | {"background": 2}, smooth={"sigma": 10})
+    found = solve(A, counts, data=POISSON | {"background": 2}, smooth={"sigma": 10}, method=method)
     expected = fits.counts_minimiser(A, counts, 2, lambda x: (x @ x / 200, x / 100))
     assert found.solution.min() == 0
     assert distance(found.solution, expected) < 2e-3
