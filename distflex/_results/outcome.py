@@ -11,11 +11,12 @@ from .._parallel.layout import Field
 from .._problem.inputs import Inputs
 from .._solvers.space import Space
 from .anomalies import find_anomalies
+from .borders import border_notes
 from .coarsening import describe_coarsening
 from .names import SECTOR_PREFIX
 from .outliers import list_outliers, listing_notes, unasked_warnings
 from .predictions import listed_field, predict, summarise_offsets
-from .solution import Solution, find_solution
+from .solution import Solution, find_solution, reported_field
 from .summary import history, summarise
 from .totals import Totals, summarise_totals
 from .uncertainty import Uncertainty, find_uncertainty
@@ -72,7 +73,7 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) 
         summary["anomalies"] = len(anomalies)
     if inputs.truth is not None and not space.state.iteration:
         # The history has the error of each iterate, but this run made none.
-        miss = solution.whole - inputs.truth.full()
+        miss = space.problem.where_known(solution.whole - inputs.truth.full())
         summary["error"] = inputs.team.norm(miss) / space.problem.truth_norm
     if totals is not None:
         outcome.totals = totals.table(
@@ -93,10 +94,11 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) 
     summary |= verdict.summary
     if uncertainty.is_given:
         summary["notes"] += verdict.notes
+    summary["notes"] += border_notes(inputs, space, predictions)
     summary["warnings"] = warnings_among(summary["notes"])
 
     for name, share in (_solution_fields(inputs, solution) | uncertainty.fields).items():
-        outcome.fields[name] = Field(inputs.plan.unknowns, share)
+        outcome.fields[name] = reported_field(inputs, share)
     for name, share in predictions.fields().items():
         outcome.fields[name] = listed_field(inputs, share)
     return outcome
