@@ -9,6 +9,7 @@ _ONLY_SITES = (
     "grid.step",
     "data.period",
     "data.average",
+    "solver.coarsen",
     "data.variability",
     "background.boundary",
 )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from .._solvers.direct.space import DIRECT
 from .._solvers.methods import METHODS
 from .._solvers.projected.rules import RULES
 from .._solvers.stopping import STOP_RULES
@@ -156,7 +157,7 @@ KEYS: dict[str, Key] = {
     "simulate.truth": Key(v.array(v.number(), "draw"), MATCH, through="simulate"),
     "simulate.seed": Key(v.whole(0), MATCH, default=0, through="simulate"),
     "fit.parameters": Key(v.list_of(_fitted_key), MATCH, default=()),
-    "solver.method": Key(v.one_of(*METHODS), INHERIT),
+    "solver.method": Key(v.one_of(*METHODS, DIRECT), INHERIT),
     "solver.max_iterations": Key(v.whole(1), FREE),
     "solver.max_basis": Key(v.whole(2), INHERIT),
     "solver.eta": Key(v.positive, INHERIT),
@@ -165,6 +166,7 @@ KEYS: dict[str, Key] = {
     "solver.tolerance": Key(v.positive, FREE),
     "solver.gcv_weight": Key(v.positive, INHERIT),
     "solver.weight_power": Key(v.whole(1, 2), MATCH),
+    "solver.coarsen": Key(v.whole(1), MATCH),
     "solver.start": Key(v.array(), MATCH, through="solver.start"),
     "output.directory": Key(v.text, FREE),
     "output.truth": Key(v.array(), RECOMPUTE, through="output.truth"),

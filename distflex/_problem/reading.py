@@ -21,10 +21,17 @@ class Reading:
     goes to that file (`Dataset.note` and `Dataset.warn`), and reaches `notes` through `settle`.
     """
 
-    def __init__(self, job: Job, team: Team, pause: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self,
+        job: Job,
+        team: Team,
+        pause: Callable[[], None] = lambda: None,
+        show: Callable[[str], None] = lambda progress: None,
+    ) -> None:
         self.job = job
         self.team = team
-        self.pause = pause  # Long work calls it collectively now and then. It may raise.
+        self._pause = pause
+        self._show = show
         self.notes: list[str] = []
         self.account: list[str] = []  # what of each file was not used
         self.masks: dict[str, Any] = {}  # the maps of regions that have been read, by file
@@ -38,6 +45,11 @@ class Reading:
                 f'[files."{unmatched[0]}"] matches no input of the job. Correct the pattern, or '
                 f"remove the table. The inputs are {names or 'none'}."
             )
+
+    def pause(self, progress: str = "reading the inputs") -> None:
+        """Long work calls this collectively now and then. It may raise."""
+        self._show(progress)
+        self._pause()
 
     @cached_property
     def gas(self) -> Gas:

@@ -1,7 +1,8 @@
 """A job's [sites]: footprints, dated observations and a boundary, as a model and its data."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,18 +13,20 @@ from .._grid.dates import shown
 from .._grid.gases import flux_units_in
 from .._grid.grid import Cells, Grid
 from .._grid.maps import Maps, span_note
+from .._grid.periods import holding
 from .._job.priors import prior_means
 from .._notes import WarningNote
 from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
-from .._operators.model import ModelPlan
+from .._operators.model import DenseSize, ModelPlan
 from .._parallel.layout import Layout
 from .._parallel.memory import check_size
 from .atmosphere.averaging import Averaging
 from .atmosphere.boundary import Boundary, BoundaryFile
+from .atmosphere.coarsening import Coarsened, by_files, choose_groups, coarsen
 from .atmosphere.footprints import FootprintFile, common_lattice
 from .atmosphere.network import Network, list_footprints, read_network, step_edges, survey_files
-from .atmosphere.transport import Seen, Transport
+from .atmosphere.transport import Piece, Seen, Transport
 from .fields import Share
 from .fluxes import open_maps, stated_units, units_remedy, unstated
 from .observations import Observations, with_errors
@@ -32,6 +35,7 @@ from .reading import Reading, counted, files_of
 from .regions import find_mask
 from .sampling import Sampling
 from .series import read_series
+from .smooth_prior import SmoothPrior
 
 # NAME rounds each slice of a footprint to five decimals, which loses a few percent of its sum.
 _SLICES_TOLERANCE = 0.1
@@ -69,7 +73,12 @@ def from_sites(reading: Reading) -> Origin:
     fraction = reading.gas.fraction(network.units, "")
     gain = sensitivities[network.file] * flux / fraction
     averaging = Averaging.of(job, network, gain)
-    plan = _plan(reading, files, network, transport, grid, averaging)
+    if job["solver.coarsen"] is None:
+        plan = _plan(reading, files, network, transport, grid, averaging)
+    else:
+        coarse = _coarsened(reading, files, network, transport, grid, averaging, units, gain)
+        plan = coarse.plan
+        transport.seen.detail += coarse.missed_signal
     seen = Seen(**team.sums(**vars(transport.seen)))
     reading.notes += _column_warnings(reading, network, background)
     background = background + gain * seen.detail + seen.inflow / fraction + network.retrieval_prior
@@ -141,17 +150,77 @@ def _plan(
     averaging: Averaging,
 ) -> ModelPlan:
     team = reading.team
+    by_file = by_files(network, np.arange(len(network.file)))
+    files_done = 0
 
     def entries() -> Iterator[Batch]:
-        order = np.lexsort((network.place, network.file))
-        numbers, firsts = np.unique(network.file[order], return_index=True)
-        for number, rows in zip(numbers, np.split(order, firsts[1:]), strict=True):
-            if number % team.size == team.rank:
-                batches = transport.entries(files[number], network.place[rows], rows)
-                for footprints, indices, values in batches:
-                    yield averaging.row[footprints], indices, values
+        nonlocal files_done
+        for own in by_file[team.rank :: team.size]:
+            batches = transport.entries(files[network.file[own[0]]], network.place[own], own)
+            for footprints, indices, values in batches:
+                yield averaging.row[footprints], indices, values
+            files_done = min(files_done + team.size, len(by_file))  # if the others keep pace
 
-    return plan_matrix(team, entries, len(averaging), grid.shape, grid.axis, reading.pause)
+    def pause() -> None:
+        reading.pause(f"reading the footprints: {files_done:,} of {len(by_file):,} files")
+
+    plan = plan_matrix(team, entries, len(averaging), grid.shape, grid.axis, pause)
+    # A footprint sees few of the steps, and the dense form leaves out the others.
+    assert plan.dense is not None
+    steps_seen = max(_most_steps_seen(file, transport.edges) for file in files)
+    share = min(steps_seen / grid.shape[0], 1.0)
+    dense = plan.dense
+    plan.dense = DenseSize(dense.rows, share * dense.entries, share * dense.added_bytes, share)
+    return plan
+
+
+def _most_steps_seen(file: FootprintFile, edges: np.ndarray) -> int:
+    times = file.flux_times
+    if times.size == 0:
+        return 1
+    steps = holding(edges, times.ravel()).reshape(times.shape)
+    return 1 + int(np.ptp(steps, axis=1).max())
+
+
+def _coarsened(
+    reading: Reading,
+    files: Sequence[FootprintFile],
+    network: Network,
+    transport: Transport,
+    grid: Grid,
+    averaging: Averaging,
+    units: str,
+    gain: np.ndarray,
+) -> Coarsened:
+    """The groups depend on the prior, so that is read here, ahead of its turn."""
+    team = reading.team
+    unknowns = Layout.even(team, grid.shape, grid.axis)
+    notes_before = len(reading.notes)
+    prior = SmoothPrior(reading, unknowns, grid, units)
+    del reading.notes[notes_before:]  # They come again when it is read in its turn.
+    variances = sum(
+        Share(np.asarray(term.sd({})), unknowns, "").full() ** 2 for term in prior.terms
+    )
+    own_sd = np.sqrt(np.reshape(variances, unknowns.local_shape).mean(axis=0))
+    sd = Layout(team, grid.shape[1:], 0, unknowns.bounds).gather(own_sd)
+
+    def reader(source: Transport) -> Callable[[np.ndarray], Iterator[Piece]]:
+        return lambda own: source.pieces(files[network.file[own[0]]], network.place[own], own)
+
+    sampler = replace(transport, prior=[], boundary=None, by_edge=False)
+    labels = choose_groups(
+        team,
+        sd.reshape(transport.lattice.shape),
+        reading.job["solver.coarsen"],
+        network,
+        gain,
+        reader(sampler),
+        reading.pause,
+    )
+    mean = prior.mean.full()
+    return coarsen(
+        unknowns, labels, sd, mean, network, averaging.row, reader(transport), reading.pause
+    )
 
 
 def _given_background(reading: Reading, network: Network) -> np.ndarray | float:

@@ -31,7 +31,7 @@ class Screen:
         self._active = active
         self._medium = "terminal" if active and _reaches_terminal() else "log"
         self._has_open_line = False  # The terminal shows progress that must be wiped.
-        self._last_progress = 0.0
+        self._last_progress = time.monotonic()
 
     def say(self, text: str, stream: Any = None) -> None:
         if not self._active:

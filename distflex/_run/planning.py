@@ -35,7 +35,11 @@ def memory_shortage(inputs: Survey, need: Forecast, available: float) -> str | N
         last = inputs.settings.max_iterations - (need.peak - available) / need.per_iteration
         if last >= 1:
             text += f" beyond iteration {last:.0f}"
-    return f"{text}. Use more nodes, or a restarted method."
+    if not inputs.job.sites:
+        return f"{text}. Use more nodes, or a restarted method."
+    if inputs.job["solver.coarsen"] is None:
+        return f"{text}. Use more nodes, or coarsen the footprints: solver.coarsen = 2500."
+    return f"{text}. Use more nodes, or lower solver.coarsen."
 
 
 def refuse_warnings(warnings: list[str], consequence: str) -> None:

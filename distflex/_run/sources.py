@@ -26,11 +26,17 @@ def choose_job(path: Path | None, example: str | None, overrides: Sequence[str])
     return job
 
 
-def survey_job(job: Job, team: Team, pause: Callable[[], None]) -> Survey:
-    """Check all that the job names. `pause` is called collectively now and then, and may raise."""
+def survey_job(
+    job: Job,
+    team: Team,
+    pause: Callable[[], None],
+    show: Callable[[str], None] = lambda progress: None,
+) -> Survey:
+    """Check all that the job names. `pause` is called collectively now and then, and may raise.
+    `show` is told of the progress."""
     check_keys(job)
     choose_method(job)
-    reading = Reading(job, team, pause)
+    reading = Reading(job, team, pause, show)
     if job.example:
         origin = generate(reading)
     elif job.sites:

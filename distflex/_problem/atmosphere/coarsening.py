@@ -51,7 +51,8 @@ _SINGLE = 4
 @dataclass(frozen=True)
 class Coarsened:
     plan: ModelPlan
-    # For each footprint, what it sees of the prior mean less what its coarse form sees.
+    # For each footprint, what it sees of the prior mean less what its coarse form sees. It is
+    # zero for those that other ranks have read.
     missed_signal: np.ndarray
 
 
@@ -69,7 +70,7 @@ def coarsen(
     a part of observation_of[i]. Collective."""
     team = unknowns.team
     reader = _CoarseReader(unknowns, labels, sd, mean, observation_of)
-    files = _by_file(network, np.arange(len(network.file)))[team.rank :: team.size]
+    files = by_files(network, np.arange(len(network.file)))[team.rank :: team.size]
     pieces = _pieces_and_ends(files, read)
     has_more = True
     while has_more:
@@ -98,7 +99,7 @@ def choose_groups(
         own = np.flatnonzero(network.site == site)
         sample.append(_sample_of_site(network, own, site))
         weights[own] *= len(own) / len(sample[-1])
-    files = _by_file(network, np.concatenate(sample))
+    files = by_files(network, np.concatenate(sample))
 
     sensitivity = np.zeros(sd.size)
     for first in range(0, len(files), team.size):
@@ -121,7 +122,8 @@ def _sample_of_site(network: Network, own: np.ndarray, site: int) -> np.ndarray:
     return candidates[:: math.ceil(len(candidates) / _SAMPLE_OF_A_SITE)]
 
 
-def _by_file(network: Network, footprints: np.ndarray) -> list[np.ndarray]:
+def by_files(network: Network, footprints: np.ndarray) -> list[np.ndarray]:
+    """The numbers of some footprints: a list for each file, in that file's order."""
     ordered = footprints[np.lexsort((network.place[footprints], network.file[footprints]))]
     return np.split(ordered, 1 + np.flatnonzero(np.diff(network.file[ordered])))
 
@@ -220,7 +222,7 @@ class _CoarseReader:
             loading_bytes=_SINGLE * entries,
             dense=self._dense_size(),
         )
-        return Coarsened(plan, team.sum(self._missed))
+        return Coarsened(plan, self._missed)
 
     def _fetch_patterns(self, steps: set[int]) -> None:
         """A rank holds the prior mean of all the cells only for the steps that it is reading."""
