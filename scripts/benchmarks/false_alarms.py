@@ -32,7 +32,7 @@ def input_warnings(path: Path) -> list[str]:
     from distflex import InputError
     from distflex._job.job import Job
     from distflex._notes import warnings_among
-    from distflex._problem.checks import check_data
+    from distflex._problem.checks import check_data, check_survey
     from distflex._problem.inputs import build
     from distflex._run.execute import teamwork
     from distflex._run.sources import survey_job
@@ -40,7 +40,7 @@ def input_warnings(path: Path) -> list[str]:
     with teamwork(MPI.COMM_SELF) as team, ExitStack() as cleanup:
         try:
             inputs = build(survey_job(Job.read(path), team, lambda: None), cleanup)
-            return warnings_among(inputs.notes + check_data(inputs))
+            return warnings_among(inputs.notes + check_survey(inputs) + check_data(inputs))
         except InputError as error:
             return [str(error)]
 

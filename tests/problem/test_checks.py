@@ -98,3 +98,17 @@ def test_a_prior_mean_that_breaks_its_bound(tmp_path):
     assert (
         "below smooth.lower in 3 of 20 unknowns" in warnings_of(towers.job({"smooth.lower": 0}))[0]
     )
+
+
+def test_regions_beyond_the_domain_are_named_until_they_are_ignored(tmp_path):
+    towers = t.Towers(tmp_path)
+    lon = -2 + 0.5 * np.arange(10)  # The domain has the first five.
+    codes = np.tile([0, 0, 0, 0, 1, 1, 1, 1, 2, 2], (4, 1))
+    names = ("n", ["Inside", "Border", "Abroad"])
+    t.write(tmp_path / "mask.nc", **t.plane(lon=lon), country=("lat lon", codes), name=names)
+    job = towers.job({"output.regions": "mask.nc"})
+    [warning] = warnings_of(job)
+    assert "Border (75% outside)" in warning and "nothing: Abroad" in warning
+    assert "Inside" not in warning
+    job.write_text(job.read_text() + warning[warning.index("[files.") :])
+    assert warnings_of(job) == []
