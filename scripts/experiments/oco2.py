@@ -49,7 +49,8 @@ METHODS: dict[str, tuple[dict[str, Any], dict[str, Any] | None]] = {
     "`hybrid-sd`": (_HYBRID_SD, _LITERAL_TAU),
     "`hybrid-sd`, groups": (_HYBRID_SD, _LITERAL_TAU | {"groups": "time"}),
 }
-# This one reaches the minimiser, which costs more, so it is run for the second claim alone.
+# Our default for a smooth and a sparse part. It reaches the minimiser, with α = 1 and λ from the
+# threshold rule. That costs more, so it is run for the second claim alone.
 MINIMISERS: dict[str, tuple[dict[str, Any], dict[str, Any] | None]] = {
     "`lo-cir`": ({"method": "lo-cir", "tolerance": 1e-3}, {}),
     "`lo-cir`, groups": ({"method": "lo-cir", "tolerance": 1e-3}, {"groups": "time"}),
@@ -88,8 +89,9 @@ class Sample:
     def invert(
         self, truth: np.ndarray, seed: int, prior: dict, solver: dict, penalty: dict | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The solution and its sparse part. As in the paper, the discrepancy principle sets α, and
-        knows the norm of the noise that was drawn."""
+        """The solution and its sparse part. Except in `lo-cir`, the discrepancy principle sets α as
+        in the paper, and knows the norm of the noise that was drawn."""
+        alpha = 1.0 if solver.get("method") == "lo-cir" else "discrepancy"
         noise = np.random.default_rng([seed, 0]).standard_normal(self.A.shape[0])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", distflex.ResultWarning)  # of the cap on iterations
@@ -99,7 +101,7 @@ class Sample:
                 sigma=self.sigma,
                 grid={"cells": self.cells, "step_hours": 3},
                 sectors=prior,
-                smooth={"alpha": "discrepancy"},
+                smooth={"alpha": alpha},
                 sparse=penalty,
                 solver=solver | {"eta": 1.01 * float(np.sqrt(np.mean(noise**2)))},
             )
