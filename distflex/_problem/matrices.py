@@ -1,4 +1,8 @@
-"""Stored models: `model.strips`, and `model.matrix` as a plain or labelled array."""
+"""Stored models: `model.strips`, and `model.matrix` as a plain or labelled array.
+
+A *strip* is a file with the columns of one time step. For either kind, one rank reads the header,
+which gives the grid. Then all ranks read parts of the entries, which `plan_matrix` distributes.
+"""
 
 import math
 import re
@@ -28,6 +32,7 @@ from .grid import began_flat, flat_grid, read_cells
 from .reading import Reading
 from .strips import list_strips
 
+# The usual names of an axis that counts back in time from each observation.
 _LAG_AXIS = re.compile(r"(?i)(h|hours?|time|days?)_?back|(time_?)?lags?|resolution")
 
 
@@ -38,31 +43,38 @@ class _Header:
     name: str
     shape: tuple[int, ...]
     units: str | None
-    along: int  # the axis that runs over observations
+    observation_axis: int
     dates: list[np.ndarray | None]  # for each axis
     positions: Positions
-    is_one_stream: bool
+    is_one_stream: bool  # whether reading any part costs as much as reading all
+
+    @property
+    def observations(self) -> int:
+        return self.shape[self.observation_axis]
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """Those of the observations."""
+        return self.dates[self.observation_axis]
+
+    @property
+    def other_axes(self) -> list[int]:
+        """Those of the unknowns."""
+        return [axis for axis in range(len(self.shape)) if axis != self.observation_axis]
+
+    @property
+    def unknowns(self) -> int:
+        return math.prod(self.shape[axis] for axis in self.other_axes)
 
 
 def plan_strips(reading: Reading) -> tuple[ModelPlan, Grid]:
+    """Collective."""
     job = reading.job
     team = reading.team
     strips = team.first(lambda: list_strips(job["model.strips"]))
-
-    def read_header() -> _Header:
-        with _open(reading, strips[0], "model.strips") as strip:
-            if len(strip.shape) != 2:
-                raise InputError(
-                    f"{strip.name} has the shape {strip.shape}, but a strip is "
-                    "observations x cells."
-                )
-            dates = [_observation_dates(strip, 0), None]
-            return _Header(strip.name, strip.shape, strip.units, 0, dates, {}, strip.is_one_stream)
-
-    first = team.first(read_header)
-    observations, width = first.shape
-    times = first.dates[0]
-    check_size(team, observations, len(strips) * width, first.name)
+    first = team.first(lambda: _read_strip_header(reading, strips[0]))
+    width = first.unknowns
+    check_size(team, first.observations, len(strips) * width, first.name)
     with team.together():
         cells = read_cells(reading)
         if cells is not None and len(cells) != width:
@@ -73,19 +85,32 @@ def plan_strips(reading: Reading) -> tuple[ModelPlan, Grid]:
         grid = flat_grid(reading, len(strips) * width, "model.strips")
     if cells is None and not grid.is_image:
         grid = Grid((len(strips), width), is_image=False)
-    parts = 1 if first.is_one_stream else -(-team.size // len(strips))
+    # With more ranks than strips, each strip is read in parts.
+    parts = 1 if first.is_one_stream else math.ceil(team.size / len(strips))
 
     def entries() -> Iterator[Batch]:
         for task in range(team.rank, len(strips) * parts, team.size):
             step, part = divmod(task, parts)
             with _open(reading, strips[step], "model.strips") as strip:
                 _require_like_first(strip, first)
-                cell = _cell_of_columns(strip, cells)
+                cell_of_column = _cell_of_columns(strip, cells)
                 for (rows, columns), values in _finite_entries(strip, part, parts):
-                    yield rows, step * width + (columns if cell is None else cell[columns]), values
+                    if cell_of_column is not None:
+                        columns = cell_of_column[columns]
+                    yield rows, step * width + columns, values
 
-    plan = plan_matrix(team, entries, observations, grid.shape, grid.axis, reading.pause)
-    return replace(plan, units=first.units, times=times), grid
+    plan = plan_matrix(team, entries, first.observations, grid.shape, grid.axis, reading.pause)
+    return replace(plan, units=first.units, times=first.times), grid
+
+
+def _read_strip_header(reading: Reading, spec: str) -> _Header:
+    with _open(reading, spec, "model.strips") as strip:
+        if len(strip.shape) != 2:
+            raise InputError(
+                f"{strip.name} has the shape {strip.shape}, but a strip is observations x cells."
+            )
+        dates = [_observation_dates(strip, 0), None]
+        return _Header(strip.name, strip.shape, strip.units, 0, dates, {}, strip.is_one_stream)
 
 
 def _require_like_first(strip: LabelledArray, first: _Header) -> None:
@@ -101,13 +126,14 @@ def _require_like_first(strip: LabelledArray, first: _Header) -> None:
             units=first.units,
             scale=1,
         )
-    times = first.dates[0]
+    times = first.times
     dates = _observation_dates(strip, 0)
     if times is not None and dates is not None and (dates != times).any():
         raise disagreement(strip.name, "observation", np.argmax(dates != times), dates, times)
 
 
 def plan_array(reading: Reading, value: Any) -> tuple[ModelPlan, Grid]:
+    """Collective. A rank opens the file only if it has something to read there."""
     sizes = reading.team.first(lambda: _wanted_rows(reading, value))
     with ExitStack() as files:
 
@@ -133,10 +159,9 @@ def kept_observations(reading: Reading) -> np.ndarray | None:
         with _open(reading, spec, key) as array:
             if not array.file.rules.keep:
                 return None
-            along = _observation_axis(job, array)
-            kept = kept_along(
-                array.file, array.dims[along] if array.dims else None, array.shape[along]
-            )
+            axis = _observation_axis(job, array)
+            dim = array.dims[axis] if array.dims else None
+            kept = kept_along(array.file, dim, array.shape[axis])
             require_some(array.file, int(kept.sum()))
             array.file.record.remarks.append(f"keep dropped {np.sum(~kept):,} of {len(kept):,}")
             return kept
@@ -174,42 +199,57 @@ def _plan_opened(reading: Reading, opened: Callable[[], LabelledArray]) -> tuple
     """Rank 0 reads the header. It reads the entries too, if they cannot be reached in parts."""
     team = reading.team
     header = team.first(lambda: _read_header(reading.job, opened()))
-    shape = header.shape
-    along = header.along
-    dates = header.dates
-    others = [axis for axis in range(len(shape)) if axis != along]
-    unknowns = math.prod(shape[axis] for axis in others)
-    check_size(team, shape[along], unknowns, header.name)
+    check_size(team, header.observations, header.unknowns, header.name)
     with team.together():
-        if has_both(header.positions, header.name):
-            grid, others = _labelled_grid(reading, header, others)
-        else:
-            grid = flat_grid(reading, unknowns, header.name)
-            if grid.cells is not None:  # Time runs slowest, wherever the file has it.
-                others.sort(key=lambda axis: dates[axis] is None or shape[axis] != grid.shape[0])
-        slowest = next((axis for axis in others if shape[axis] > 1), others[0])
-        if not grid.is_image and 1 < grid.shape[0] == shape[slowest]:
-            grid = replace(grid, dates=dates[slowest])
-    sizes = [shape[axis] for axis in others]
+        grid, axes = _grid_of(reading, header)
+    lengths = [header.shape[axis] for axis in axes]
     readers = 1 if header.is_one_stream else team.size
 
     def entries() -> Iterator[Batch]:
-        if team.rank < readers:
-            for indices, values in _finite_entries(opened(), team.rank, readers):
-                columns = [indices[axis] for axis in others]
-                flat = np.ravel_multi_index(columns, sizes) if len(columns) > 1 else columns[0]
-                yield indices[along], flat, values
+        if team.rank >= readers:
+            return
+        for indices, values in _finite_entries(opened(), team.rank, readers):
+            columns = indices[axes[0]]
+            if len(axes) > 1:
+                columns = np.ravel_multi_index([indices[axis] for axis in axes], lengths)
+            yield indices[header.observation_axis], columns, values
 
-    plan = plan_matrix(team, entries, shape[along], grid.shape, grid.axis, reading.pause)
-    return replace(plan, units=header.units, times=dates[along]), grid
+    plan = plan_matrix(team, entries, header.observations, grid.shape, grid.axis, reading.pause)
+    return replace(plan, units=header.units, times=header.times), grid
+
+
+def _grid_of(reading: Reading, header: _Header) -> tuple[Grid, list[int]]:
+    """The grid of the unknowns, and the matrix's axes in the order in which that grid has them."""
+    shape = header.shape
+    if has_both(header.positions, header.name):
+        grid, axes = _labelled_grid(reading, header)
+    else:
+        grid = flat_grid(reading, header.unknowns, header.name)
+        axes = header.other_axes
+        if grid.cells is not None:
+            # Time runs slowest in the grid, wherever the file has it.
+            dated = [axis for axis in axes if header.dates[axis] is not None]
+            time_axes = [axis for axis in dated if shape[axis] == grid.shape[0]]
+            axes = time_axes + [axis for axis in axes if axis not in time_axes]
+
+    slowest = next((axis for axis in axes if shape[axis] > 1), axes[0])
+    runs_over_steps = not grid.is_image and grid.shape[0] > 1 and shape[slowest] == grid.shape[0]
+    if runs_over_steps:
+        grid = replace(grid, dates=header.dates[slowest])
+    return grid, axes
 
 
 def _cell_of_columns(strip: LabelledArray, cells: Cells | None) -> np.ndarray | None:
     """Where each column belongs among grid.cells, if the strip has positions."""
-    found = {} if cells is None else strip.positions(skip=0)
-    if cells is None or not has_both(found, strip.name):
+    if cells is None:
         return None
-    return np.argsort(match_points(cells, found["lat"].values, found["lon"].values, strip.name))
+    positions = strip.positions(skip=0)
+    if not has_both(positions, strip.name):
+        return None
+    column_of_cell = match_points(
+        cells, positions["lat"].values, positions["lon"].values, strip.name
+    )
+    return np.argsort(column_of_cell)
 
 
 def _wanted_rows(reading: Reading, value: Any) -> tuple[int, ...]:
@@ -245,22 +285,27 @@ def _finite_entries(
     array: LabelledArray, part: int, parts: int
 ) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray]]:
     for indices, values in array.entries(part, parts):
-        if not np.isfinite(values).all():
-            bad = int(np.argmin(np.isfinite(values)))
-            index = [int(axis[bad]) for axis in indices]
-            labels = array.dims or (
-                ["row", "column"] if len(index) == 2 else ["place"] * len(index)
-            )
-            where = ", ".join(f"{label} {i + 1}" for label, i in zip(labels, index, strict=True))
-            what = "NaN or a missing value" if np.isnan(values[bad]) else "infinity"
-            raise InputError(
-                f"{array.name} holds {what} at {where} (index {index}, counting from 0). "
-                "A model must be finite; write 0 where an observation sees nothing."
-            )
+        is_finite = np.isfinite(values)
+        if not is_finite.all():
+            bad = int(np.argmin(is_finite))
+            raise _not_finite(array, [int(axis[bad]) for axis in indices], values[bad])
         yield indices, values
 
 
+def _not_finite(array: LabelledArray, index: list[int], value: float) -> InputError:
+    labels = array.dims
+    if not labels:
+        labels = ("row", "column") if len(index) == 2 else ("place",) * len(index)
+    where = ", ".join(f"{label} {at + 1}" for label, at in zip(labels, index, strict=True))
+    what = "NaN or a missing value" if np.isnan(value) else "infinity"
+    return InputError(
+        f"{array.name} holds {what} at {where} (index {index}, counting from 0). "
+        "A model must be finite; write 0 where an observation sees nothing."
+    )
+
+
 def _observation_axis(job: Job, array: LabelledArray) -> int:
+    """The one that the job names, or a matrix's rows, or the only long axis that is not space."""
     given = job["model.observation_axis"]
     rank = len(array.shape)
     dims = array.dims or ()
@@ -272,10 +317,9 @@ def _observation_axis(job: Job, array: LabelledArray) -> int:
         return given % rank
     if given is None and rank == 2:
         return 0
-    found = array.positions()
-    if given is None and "lat" in found and "lon" in found:
-        spatial = {axis for position in found.values() for axis in position.axes}
-        rest = [axis for axis in array.long_axes if axis not in spatial]
+    positions = array.positions()
+    if given is None and "lat" in positions and "lon" in positions:
+        rest = [axis for axis in array.long_axes if axis not in _spatial_axes(positions)]
         if len(rest) == 1:
             return rest[0]
     cause = f"has {rank} axes" if given is None else f"has no axis {given!r}"
@@ -286,27 +330,36 @@ def _observation_axis(job: Job, array: LabelledArray) -> int:
     )
 
 
-def _labelled_grid(reading: Reading, header: _Header, others: list[int]) -> tuple[Grid, list[int]]:
+def _spatial_axes(positions: Positions) -> list[int]:
+    return sorted({axis for position in positions.values() for axis in position.axes})
+
+
+def _labelled_grid(reading: Reading, header: _Header) -> tuple[Grid, list[int]]:
     """The grid that coordinates describe, and the axes in its order: time first, then space."""
-    job = reading.job
-    shape = header.shape
-    spatial = sorted({axis for position in header.positions.values() for axis in position.axes})
-    lat, lon = (header.positions[kind].spread(tuple(spatial), shape) for kind in ("lat", "lon"))
+    spatial = _spatial_axes(header.positions)
+    lat = header.positions["lat"].spread(tuple(spatial), header.shape)
+    lon = header.positions["lon"].spread(tuple(spatial), header.shape)
     if np.abs(lat).max() > 90:
         raise InputError(
             f"{header.name} has a latitude of {np.abs(lat).max():g}. Give it in degrees."
         )
-    unknowns = math.prod(shape[axis] for axis in others)
-    if job["grid.shape"] is not None or began_flat(job):
-        return flat_grid(reading, unknowns, header.name), others
-    cells = Cells.at(lat, lon, tuple(shape[axis] for axis in spatial))
+    if reading.job["grid.shape"] is not None or began_flat(reading.job):
+        return flat_grid(reading, header.unknowns, header.name), header.other_axes
+
+    cells = Cells.at(lat, lon, tuple(header.shape[axis] for axis in spatial))
+    cells = _with_listed_areas(reading, cells)
+    axes = [axis for axis in header.other_axes if axis not in spatial] + spatial
+    return Grid((header.unknowns // len(cells), len(cells)), cells), axes
+
+
+def _with_listed_areas(reading: Reading, cells: Cells) -> Cells:
+    """If the job has grid.cells as well, its areas replace those worked out from the positions."""
     listed = read_cells(reading)
-    if listed is not None:
-        rows = match_points(cells, listed.lat, listed.lon, f"grid.cells ({job['grid.cells']})")
-        if cells.square_metres and not listed.square_metres and isinstance(job["grid.cells"], str):
-            text = f"The areas in {job['grid.cells']} have no units, so there are no totals. Add:"
-            lines = reading.files.job_lines(job["grid.cells"], units="km2")
-            reading.notes.append(WarningNote(text + lines))
-        cells = replace(cells, area=listed.area[rows], square_metres=listed.square_metres)
-    order = [axis for axis in others if axis not in spatial] + spatial
-    return Grid((unknowns // len(cells), len(cells)), cells), order
+    if listed is None:
+        return cells
+    file = reading.job["grid.cells"]
+    rows = match_points(cells, listed.lat, listed.lon, f"grid.cells ({file})")
+    if cells.square_metres and not listed.square_metres and isinstance(file, str):
+        text = f"The areas in {file} have no units, so there are no totals. Add:"
+        reading.notes.append(WarningNote(text + reading.files.job_lines(file, units="km2")))
+    return replace(cells, area=listed.area[rows], square_metres=listed.square_metres)

@@ -8,7 +8,10 @@ from pathlib import Path
 from .._errors import InputError
 from .._files import expand, natural_key, split_spec
 
-_DATES = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# A year, and then two to five pairs of digits, each of which may follow a separator.
+_DATE_IN_NAME = re.compile(r"(?:19|20)[0-9]{2}(?:[-_T:x]?[0-9]{2}){2,5}")
+# The format of a date, by its number of digits.
+_DATE_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def list_strips(spec: str) -> list[str]:
@@ -24,47 +27,66 @@ def list_strips(spec: str) -> list[str]:
 
 
 def _check_numbering(paths: list[str], pattern: str) -> None:
+    """The names must count the steps, by number or by date, with none missing or repeated."""
     if len(paths) == 1:
         return
-    parts = [natural_key(path) for path in paths]
-    stray = next(
-        (p for p, own in zip(paths, parts, strict=True) if own[::2] != parts[0][::2]), None
-    )
-    if stray is not None:
-        raise InputError(
-            f"model.strips: {pattern} matches both {paths[0]} and {stray}, which differ in more "
-            "than a number. Narrow the pattern, or move the stray file."
-        )
-    times = _times(paths)
-    varying = [i for i in range(1, len(parts[0]), 2) if len({own[i] for own in parts}) > 1]
-    if times is None and len(varying) > 1:
-        raise InputError(
-            f"model.strips: more than one number varies in the names that {pattern} matches, so "
-            "their order is unclear. Number the files by step, or name them by date."
-        )
-    numbers = times or [int(own[varying[0]]) if varying else 0 for own in parts]
-    gaps = [later - earlier for earlier, later in itertools.pairwise(numbers)]
-    stride = 1 if times is None else min(gaps)
-    for (earlier, later), gap, number in zip(
-        itertools.pairwise(paths), gaps, numbers, strict=False
-    ):
+    _refuse_strays(paths, pattern)
+    times = _times_in_names(paths)
+    if times is None:
+        numbers = _numbers_in_names(paths, pattern)
+        stride = 1
+    else:
+        numbers = times
+        stride = min(later - earlier for earlier, later in itertools.pairwise(times))
+
+    for place, (earlier, later) in enumerate(itertools.pairwise(paths)):
+        gap = numbers[place + 1] - numbers[place]
         if gap == 0:
             raise InputError(f"model.strips: {earlier} and {later} are the same step. Remove one.")
         if gap != stride:
-            missing = f"number {number + 1}" if times is None else "a step"
+            missing = f"number {numbers[place] + 1}" if times is None else "a step"
             raise InputError(
                 f"model.strips: there is a gap in the numbering: {missing} is missing between "
                 f"{earlier} and {later}. Add it; a step that nothing sees needs a matrix of zeros."
             )
 
 
-def _times(paths: list[str]) -> list[int] | None:
-    """Seconds since 1900, if every name holds a date."""
-    stamps = [re.search(r"(?:19|20)[0-9]{2}(?:[-_T:x]?[0-9]{2}){2,5}", Path(p).name) for p in paths]
-    try:
-        digits = [re.sub("[^0-9]", "", stamp[0] if stamp else "") for stamp in stamps]
-        dates = [datetime.strptime(stamp, _DATES[len(stamp)]) for stamp in digits]
-    except (KeyError, ValueError):
-        return None
-    seconds = [int((date - datetime(1900, 1, 1)).total_seconds()) for date in dates]
+def _refuse_strays(paths: list[str], pattern: str) -> None:
+    texts = [natural_key(path)[0::2] for path in paths]  # each name without its numbers
+    for path, text in zip(paths, texts, strict=True):
+        if text != texts[0]:
+            raise InputError(
+                f"model.strips: {pattern} matches both {paths[0]} and {path}, which differ in more "
+                "than a number. Narrow the pattern, or move the stray file."
+            )
+
+
+def _numbers_in_names(paths: list[str], pattern: str) -> list[int]:
+    """For each name, the one number in it that is not the same in all."""
+    numbers_by_name = [natural_key(path)[1::2] for path in paths]
+    numbers_by_place = zip(*numbers_by_name, strict=True)
+    varying = [numbers for numbers in numbers_by_place if len(set(numbers)) > 1]
+    if len(varying) > 1:
+        raise InputError(
+            f"model.strips: more than one number varies in the names that {pattern} matches, so "
+            "their order is unclear. Number the files by step, or name them by date."
+        )
+    if not varying:
+        return [0] * len(paths)  # They differ only in leading zeros, as H_1 and H_01 do.
+    return [int(number) for number in varying[0]]
+
+
+def _times_in_names(paths: list[str]) -> list[int] | None:
+    """Seconds since 1900, if every name holds a date and the dates are not all the same."""
+    seconds = []
+    for path in paths:
+        stamp = _DATE_IN_NAME.search(Path(path).name)
+        if stamp is None:
+            return None
+        digits = re.sub("[^0-9]", "", stamp[0])
+        try:
+            date = datetime.strptime(digits, _DATE_FORMATS[len(digits)])
+        except ValueError:
+            return None
+        seconds.append(int((date - datetime(1900, 1, 1)).total_seconds()))
     return seconds if len(set(seconds)) > 1 else None
