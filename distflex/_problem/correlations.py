@@ -15,7 +15,8 @@ from .._operators.space_factor import SpaceFactor, parted_by_region, space_bytes
 from .._operators.zonal import ZonalFactor, ZonalFactorByRegion, zonal_bytes
 from .._parallel.layout import Layout
 from .kernels import step_hours
-from .regions import find_mask, read_regions
+from .reading import Reading, counted
+from .regions import read_regions
 
 # Transforming one cell of a lattice takes about as long as reading this much of a stored matrix.
 _TRANSFORM_BYTES = 8000
@@ -33,25 +34,27 @@ class Partition:
     account: str
 
 
-def read_partition(
-    job: Job, key: str, layout: Layout, grid: Grid, notes: list[str]
-) -> Partition | None:
-    """A cell goes to the region that holds most of it. The cells that are in no region form one
-    more. Collective."""
-    if job[key] is None:
+def read_partition(reading: Reading, key: str, layout: Layout, grid: Grid) -> Partition | None:
+    """All that lies in no region counts as one more, and a cell goes to the region that holds most
+    of it. Collective."""
+    regions = read_regions(reading, key, layout, grid)
+    if regions is None:
         return None
     team = layout.team
-    regions = read_regions(job, find_mask(job, grid, team, key), layout, grid, notes, key)
-    assert regions is not None
-    cells = layout.local_size // layout.outer
     codes = regions.chief()
+    if len(codes):
+        largest_fraction = regions.members.max(axis=0).toarray().ravel()
+        fraction_in_none = 1 - regions.members.sum(axis=0)
+        codes[fraction_in_none > largest_fraction] = -1
+
+    cells = layout.local_size // layout.outer
     by_step = codes.reshape(len(codes) // cells if cells else 1, cells)
     if team.any(np.any(by_step != by_step[0])):
-        raise job.error(f"{key} changes with time. Give one region for each cell.")
+        raise reading.job.error(f"{key} changes with time. Give one region for each cell.")
 
     present = team.fold(np.unique(by_step[0]), np.union1d)
     labels = present.searchsorted(by_step[0])
-    account = f"{key}: {np.count_nonzero(present >= 0):,} regions"
+    account = f"{key}: {counted(np.count_nonzero(present >= 0), 'region')}"
     if present[0] < 0:
         account += ", and one more of the cells that are in none"
     checksum = layout.checksum(np.tile(labels + 1.0, layout.outer))

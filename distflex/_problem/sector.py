@@ -58,7 +58,7 @@ class Sector:
         self._layout = layout
         self.space = read_space_kernel(job, grid, f"{table}.space")
         self.time = read_time_kernel(job, grid, f"{table}.time")
-        self.partition = read_partition(job, f"{table}.space.regions", layout, grid, reading.notes)
+        self.partition = read_partition(reading, f"{table}.space.regions", layout, grid)
 
         # An inventory has gaps over the sea, but a gap in any other kind of prior is a mistake.
         gaps = None if grid.cells is None else 0.0

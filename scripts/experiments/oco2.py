@@ -26,13 +26,15 @@ _SOURCE_SIGNAL = 10.0
 # The sources lie among this fraction of the cells, which the satellite sees best.
 _BEST_SEEN = 0.25
 
+# As in the paper, Q has the variance 1 and α sets its size. That matters to `hybrid-sd`, which
+# gives one coefficient to a smooth column and a sparse one.
 _PAPERS_PRIOR = {
-    "sigma": 10.0,
+    "sigma": 1.0,
     "space": {"kernel": "spherical", "range_km": 555.42},
     "time": {"kernel": "spherical", "range_days": 9.854, "same_hour": True},
 }
 _DRIFT = {
-    "sigma": 10.0,
+    "sigma": 1.0,
     "space": {"kernel": "constant"},
     "time": {"kernel": "constant", "same_hour": True},
 }
@@ -41,6 +43,7 @@ PRIORS = {
     "with drift": {"residual": _PAPERS_PRIOR, "drift": _DRIFT},
 }
 
+_STATED_ALPHA = 0.01  # an sd of 10, as in jobs/oco2.toml
 _HYBRID_SD = {"method": "hybrid-sd", "max_iterations": 30, "stop_early": False}
 _LITERAL_TAU = {"tau": 1e-10}
 # The tables [solver] and [sparse] of each method.
@@ -49,8 +52,8 @@ METHODS: dict[str, tuple[dict[str, Any], dict[str, Any] | None]] = {
     "`hybrid-sd`": (_HYBRID_SD, _LITERAL_TAU),
     "`hybrid-sd`, groups": (_HYBRID_SD, _LITERAL_TAU | {"groups": "time"}),
 }
-# Our default for a smooth and a sparse part. It reaches the minimiser, with α = 1 and λ from the
-# threshold rule. That costs more, so it is run for the second claim alone.
+# Our default for a smooth and a sparse part. It reaches the minimiser, with a stated α and λ from
+# the threshold rule. That costs more, so it is run for the second claim alone.
 MINIMISERS: dict[str, tuple[dict[str, Any], dict[str, Any] | None]] = {
     "`lo-cir`": ({"method": "lo-cir", "tolerance": 1e-3}, {}),
     "`lo-cir`, groups": ({"method": "lo-cir", "tolerance": 1e-3}, {"groups": "time"}),
@@ -91,7 +94,7 @@ class Sample:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The solution and its sparse part. Except in `lo-cir`, the discrepancy principle sets α as
         in the paper, and knows the norm of the noise that was drawn."""
-        alpha = 1.0 if solver.get("method") == "lo-cir" else "discrepancy"
+        alpha = _STATED_ALPHA if solver.get("method") == "lo-cir" else "discrepancy"
         noise = np.random.default_rng([seed, 0]).standard_normal(self.A.shape[0])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", distflex.ResultWarning)  # of the cap on iterations
