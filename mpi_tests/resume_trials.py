@@ -22,7 +22,7 @@ from unittest import mock
 import numpy as np
 from mpi4py import MPI
 
-import distflex
+from distflex import ResultWarning, run_job  # This starts PETSc, which all ranks must do together.
 from mpi_tests.harness import results
 from tests import towers
 
@@ -207,9 +207,9 @@ def _carry_out(start, inputs, directory):
     status = None
     if world.rank < start.ranks:
         with signal_at(start.stop), warnings.catch_warnings():
-            warnings.simplefilter("ignore", distflex.ResultWarning)
+            warnings.simplefilter("ignore", ResultWarning)
             job = inputs / "job.toml"
-            status = distflex.run_job(job, directory=directory, resume=True, comm=comm).status
+            status = run_job(job, directory=directory, resume=True, comm=comm).status
     comm.Free()
     _wait_for_all()
     return status == "interrupted"
