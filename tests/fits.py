@@ -40,12 +40,16 @@ class Hourly:
 
     def gaussian_answer(self, relative_sigma, kept):
         """The posterior mean and sd, from the observations that are kept."""
+        mean, covariance = self.gaussian_posterior(relative_sigma, kept)
+        return mean, np.sqrt(covariance.diagonal())
+
+    def gaussian_posterior(self, relative_sigma, kept):
         sd = relative_sigma * self.mean
         Q = sd[:, None] * self.correlation * sd
         A = self.A[kept]
         gain = Q @ A.T @ np.linalg.inv(A @ Q @ A.T + self.R[np.ix_(kept, kept)])
         mean = self.mean + gain @ (self.b[kept] - A @ self.mean)
-        return mean, np.sqrt(np.diag(Q - gain @ A @ Q))
+        return mean, Q - gain @ A @ Q
 
     def lognormal_answer(self, spread, added_sd=0.0, kept=slice(None)):
         """The lognormal part, an added white Gaussian one, and the linearised sd of their sum."""
