@@ -226,6 +226,7 @@ def test_sites_soundings_sectors_and_outliers_are_shown(tmp_path):
     axes = panels(write_network(tmp_path))
     for name in ("prior", "solution", "sector_a", "sector_b"):
         assert labelled(axes[name], "sites").get_offsets().tolist() == [[-1, 51.2]]
+        assert axes[name].axis() == (-2, 1, 50, 52)
         assert "TWR" in [text.get_text() for text in axes[name].texts]
     assert labelled(axes["prior"], "soundings").get_offsets().tolist() == [[0.2, 50.1], [0.3, 50.4]]
     shown = axes["sector_a"].collections[0].get_array()
@@ -253,6 +254,12 @@ def test_a_colour_image_is_drawn_in_colour_with_its_outliers(tmp_path, axis):
     assert labelled(axes["observed"], "outliers").get_offsets().tolist() == [[7, 4]]
     assert labelled(axes["fit"], "outlier").get_offsets()[0, 0] == rgb[4, 7, 2] / 2
     assert axes["fit"].texts[0].get_text() == "143 observations, 1 outlier"
+
+
+def test_a_colour_bar_has_its_power_of_ten_in_its_label(tmp_path):
+    write(tmp_path, np.array([[0, 1e-8], [2e-8, 4e-8]]))
+    bar = panels(tmp_path)["solution"].images[0].colorbar
+    assert (bar.ax.get_ylabel().strip(), bar.formatter(3e-8)) == ("10⁻⁸", "3")
 
 
 def test_the_priors_bar_is_centred_on_the_prior_mean(tmp_path):

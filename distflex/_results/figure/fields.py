@@ -12,7 +12,7 @@ from .cells import CellMap
 from .overlays import draw_anomalies, draw_outlines
 from .record import text
 from .reduce import time_mean
-from .style import NO_DATA, Frame, heading, map_colours, unit_text
+from .style import NO_DATA, Frame, heading, map_colours, power_of_ten, unit_text
 
 BLOCKS: dict[str, Any] = {"interpolation": "nearest", "aspect": "auto"}
 # Scattered cells share this area, in square points, within these limits for each.
@@ -20,6 +20,8 @@ _DOT_AREA = 20_000
 _DOT_LIMITS = (5, 90)
 # A picture's height over its width is kept within these limits, so that it is never a sliver.
 _RATIO_LIMITS = (0.2, 3.0)
+# A colour bar of any other order of magnitude has its power of ten beside the units.
+_PLAIN_POWERS = range(-2, 5)
 
 
 def map_panel(
@@ -108,9 +110,14 @@ def colour_bar(
     across, up = np.divide(figure.bbox.size, figure.dpi)
     height = max(box.height, 1.5 / up)
     place = figure.add_axes((box.x1 + 0.1 / across, box.y1 - height, 0.13 / across, height))
-    bar = figure.colorbar(drawn, cax=place, extend=extend, label=unit_text(text(data, "units")))
+    bar = figure.colorbar(drawn, cax=place, extend=extend)
     bar.ax.spines[:].set_visible(False)
-    bar.ax.yaxis.set_offset_position("left")
+    label = unit_text(text(data, "units"))
+    power = int(np.floor(np.log10(np.abs(drawn.get_clim()).max() or 1.0)))
+    if power not in _PLAIN_POWERS:
+        bar.formatter = FuncFormatter(lambda tick, _: f"{tick / 10.0**power:g}".replace("-", "−"))
+        label = f"{power_of_ten(power)} {label}"
+    bar.set_label(label)
     bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
 
 

@@ -77,6 +77,7 @@ class LatticeMaps:
         drawn = axes.pcolormesh(
             self._lon, self._lat, shown.values, rasterized=True, **shown.colouring
         )
+        axes.set(xlim=self._lon[[0, -1]], ylim=self._lat[[0, -1]])
         if "region" in self._file:
             codes = self._file["region"][:: self._block_rows, :: self._block_columns]
             draw_outlines(axes, codes, self._lon, self._lat)

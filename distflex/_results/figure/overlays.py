@@ -17,8 +17,8 @@ _RING_POINTS = 13.0  # a ring's diameter
 _MOST_SITE_NAMES = 12  # More would cover the map.
 _MOST_SOUNDINGS = 5000
 _SAME_PLACE = 0.01  # degrees, by which a tower's files may differ
-# Outlines are thinner on a grid of more cells than this, where they are more intricate.
-_COARSE_GRID = 10_000
+# Outlines of more edges than this are drawn thinner, so that they do not hide the map.
+_INTRICATE = 1500
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 # Takes longitudes to the turn of the globe that the map shows.
@@ -109,6 +109,6 @@ def draw_outlines(axes: Axes, codes: np.ndarray, x: np.ndarray, y: np.ndarray) -
     row, column = np.nonzero(np.abs(np.diff(codes, axis=0)) > 0)
     level = [[x[column], y[row + 1]], [x[column + 1], y[row + 1]]]
     segments: Any = np.concatenate([upright, level], axis=2).transpose(2, 0, 1)
-    width = 0.8 if codes.size < _COARSE_GRID else 0.3
+    width = 0.3 if len(segments) > _INTRICATE else 0.8
     lines = LineCollection(segments, colors=INK, linewidths=width, label="regions")
     axes.add_collection(lines, autolim=False)

@@ -160,6 +160,10 @@ def literal(text: str, longest: int = 60) -> str:
     return shown.replace("$", r"\$")
 
 
+def power_of_ten(power: int) -> str:
+    return "10" + str(power).translate(_RAISED)
+
+
 def unit_text(units: str) -> str:
     """CF's "umol m-2 s-1" as it is printed."""
     units = {"1e-6": "ppm", "1e-9": "ppb", "1e-12": "ppt"}.get(units, units)
