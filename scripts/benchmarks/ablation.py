@@ -7,6 +7,7 @@ DISTFLEX_ABLATE may name some families of problems, such as "lasso scan", to run
 
 import importlib
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,7 +24,6 @@ from .problems import Problem, blur, ellipses, gaussian, observe, plumes, radon,
 # For each family of problems: the module in `_solvers`, the constant, and its neutral value.
 RULES = {
     "lasso": [
-        ("lo_cir.continuation", "FASTEST_DESCENT", 0.0),
         ("lo_cir.continuation", "LEAD", 0.0),
         ("lo_cir.continuation", "SLOWEST_DESCENT", 1.0),
         ("lo_cir.continuation", "DESCENT_SPEED", inf),
@@ -36,25 +36,16 @@ RULES = {
         ("lo_cir.space", "LEAST_NOISE_SHARE", 0.0),
     ],
     "wavelets": [
-        ("lo_cir.diagonal", "PRIOR_ENTRIES", 1e-9),
         ("lo_cir.diagonal", "WEAKEST_BAND", 0.0),
     ],
     "small sigma": [
-        ("lo_cir.discrepancy", "NEAR_NOISE_GRADIENT", 0.0),
         ("lo_cir.discrepancy", "TARGET_MARGIN", 1.0),
         ("lo_cir.discrepancy", "SIGNAL_MISFIT", 0.0),
-        ("lo_cir.discrepancy", "SETTLED_MISFIT", 0.0),
     ],
-    "handover": [("lo_cir.discrepancy", "TRUSTED_MULTIPLE", 0.0)],
-    "scan": [
-        ("lo_cir.scan", "LONGEST_STAGE", inf),
-        ("lo_cir.scan", "WORSE_STAGES", 1),
-    ],
+    "scan": [("lo_cir.scan", "SETTLED_OBJECTIVE", inf)],
     "variation": [
-        ("lo_cir.continuation", "FIRST_FLOOR_FOR_VARIATION", 0.1),
         ("lo_cir.space", "COUPLED_FIRST_TAU", 1e-4),
         ("lo_cir.space", "COUPLED_TAU_OVER_STEP", 0.01),
-        ("lo_cir.coupled", "NEAR_BOUND", 0.0),
     ],
     "sources": [
         ("lo_cir.threshold", "LEAST_OVER_MEDIAN", 0.0),
@@ -65,10 +56,7 @@ RULES = {
         ("lo_cir.threshold", "SMOOTH_PART_MOVING", inf),
     ],
     "krylov": [
-        ("krylov.guard", "SLOW_FALL", 1.3),
-        ("krylov.guard", "ARNOLDI_MULTIPLE", 1),
         ("krylov.guard", "ENOUGH_NOISE_MODES", -inf),
-        ("krylov.guard", "HARMLESS", 0.0),
         ("krylov.guard", "SIGMA_MARGIN", 1.0),
         ("krylov.guard", "PLAUSIBLE_SIGMA_ERROR", 0.0),
         ("projected.floor", "RAREST_MODES", inf),
@@ -163,8 +151,6 @@ def cases(family: str) -> list[Case]:
         return [Case(problem, lo_cir) for problem in shapes]
     if family == "small sigma":
         return [Case(problem, lo_cir, 0.6) for problem in noisy] + [Case(points[0], lo_cir)]
-    if family == "handover":
-        return [Case(problem, {}, 0.6) for problem in noisy]
     if family == "scan":
         return [Case(problem, lo_cir, None) for problem in noisy]
     if family == "variation":
@@ -194,7 +180,28 @@ def rows(family: str) -> Iterator[list]:
         yield [family, f"`{constant}`", mean[0], worst[0], mean[1], worst[1]]
 
 
+def overruled_by(case: Case) -> float:
+    """The factor by which the case's run found σ too small, or 1."""
+    found = re.search(r"about (\S+) times data.sigma", " ".join(case.solve().summary["notes"]))
+    return float(found[1]) if found else 1.0
+
+
+def swapped_verdicts() -> Iterator[list]:
+    """The errors of `working-set` with 0.6 of the true σ, by each solver's test of σ."""
+    points = point_problems()
+    for problem in [points[1], points[3], points[6], points[7], *shape_problems()[::2]]:
+        row = [problem.name, Case(problem, {}, 0.6).solve().summary["error"]]
+        for judge in ({"method": "lo-cir"}, {"method": "hybrid-lsqr", "sparse": None}):
+            eta = 1.01 * overruled_by(Case(problem, judge, 0.6))
+            obeying = {"solver": {"eta": eta}, "max_iterations": 1000}
+            row.append(Case(problem, obeying, 0.6).solve().summary["error"])
+        yield row
+
+
 def report() -> None:
     families = [name for name in RULES if name in os.environ.get("DISTFLEX_ABLATE", name)]
     header = ["Problems", "Without", "Error", "At worst", "Products", "At worst"]
     table(header, (row for family in families for row in rows(family)))
+    if "verdicts" in os.environ.get("DISTFLEX_ABLATE", "verdicts"):
+        print(f"\n{swapped_verdicts.__doc__}")
+        table(["Problem", "Its own", "lo-cir's", "The Krylov methods'"], swapped_verdicts())

@@ -32,14 +32,10 @@ MEASUREMENT_SPACING = 4
 # A solution that has grown by this factor over the last two thirds of the run is suspect.
 SUSPECT_GROWTH = 1.15
 # So is a misfit that has fallen by less than this factor over the last half.
-SLOW_FALL = 1.1
-# The same for a sparse prior, which a smaller error in σ harms.
-SLOW_FALL_IF_SPARSE = 1.3
+SLOW_FALL = 1.3
 
-# A measurement takes as many Lanczos steps as the run has iterations, but at least this many ...
+# A measurement takes as many Lanczos steps as the run has iterations, but at least this many.
 FEWEST_LANCZOS_STEPS = 48
-# ... and this multiple for Arnoldi's process, which reaches the weak modes in far fewer steps.
-ARNOLDI_MULTIPLE = 4
 # It looks for the floor after this many steps, and whenever they have doubled.
 FIRST_LOOK = 8
 # It keeps at most this many numbers (16 MB) to reorthogonalise against.
@@ -55,8 +51,6 @@ AMPLIFIED = 1.5
 ENOUGH_NOISE_MODES = 6
 # ... this many times as long, since a few modes of exact data can look like noise.
 GROSSLY_AMPLIFIED = 100
-# Below this amplification, plain least squares is harmless whatever σ is.
-HARMLESS = 1.1
 # Exact data can be white from the first mode on. So a floor is acted on only below this fraction
 # of the data ...
 TRUSTED_NOISE_SHARE = 0.35
@@ -157,8 +151,7 @@ class GuardedSpace(Space):
         if not self.problem.noise_known:
             return sizes[-1] >= SUSPECT_GROWTH * sizes[k // 3]
         misfits = self.state.history["residual_norm"]
-        slow_fall = SLOW_FALL_IF_SPARSE if self.method.takes_sparse else SLOW_FALL
-        if misfits[k // 2 - 1] <= slow_fall * misfits[-1]:
+        if misfits[k // 2 - 1] <= SLOW_FALL * misfits[-1]:
             return True
         # The solution grows faster than the misfit falls: the run is past the L-curve's corner.
         return sizes[-1] * misfits[-1] >= SUSPECT_GROWTH * sizes[k // 3] * misfits[k // 3]
@@ -176,11 +169,8 @@ class GuardedSpace(Space):
         """Measure the noise, and overrule σ if need be. `fell_short` says that the run has
         converged to a misfit above its target."""
         problem = self.problem
-        steps = self.state.iteration
-        if self.method.process == "arnoldi":
-            steps *= ARNOLDI_MULTIPLE
         data_norm = self.team.norm(problem.b)
-        floor = self._measure(max(steps, FEWEST_LANCZOS_STEPS))
+        floor = self._measure(max(self.state.iteration, FEWEST_LANCZOS_STEPS))
         if floor is None:
             return
 
@@ -212,9 +202,8 @@ class GuardedSpace(Space):
     def _contradicts_sigma(self, floor: NoiseFloor, is_trusted: bool, fell_short: bool) -> bool:
         """Whether the floor is believable, and above the job's σ. In whitened data, that is 1."""
         eta = self.settings.eta
-        can_harm = self._is_penalised or floor.amplification >= HARMLESS
         is_plausible = fell_short or floor.sigma <= PLAUSIBLE_SIGMA_ERROR * eta
-        if not (is_trusted or (can_harm and is_plausible)):
+        if not (is_trusted or is_plausible):
             return False
         is_clearly_above = floor.sigma > SIGMA_MARGIN * eta * np.exp(2 * floor.relative_error)
         return is_clearly_above or self.target < floor.gcv_misfit

@@ -31,24 +31,16 @@ CONSTANT_MISFIT = 1e-7
 # the misfit to the target.
 HIGHEST_LAMBDA = 4
 
-# Once the largest gradient is below this multiple of pure noise's, λ is near the noise ...
-NEAR_NOISE_GRADIENT = 1.6
-# ... and the floor falls by at most this factor, so that the iterate keeps up and can be judged.
-NEAR_NOISE_DESCENT = 0.9
 # A largest gradient below this multiple of pure noise's suggests that σ is too small.
 OVERFIT_GRADIENT = 0.9
 # The trial lowers λ by this factor: enough for the misfit to follow if it holds signal.
 TRIAL_FACTOR = 0.33
 # λ counts as being at the trial's value within this factor, which allows for rounding.
 AT_TRIAL_LAMBDA = 1.001
-# The trial's misfit has settled when its least is this fraction of its largest, over a window.
-SETTLED_MISFIT = 0.997
 # A misfit that falls below this fraction in the trial still held signal.
 SIGNAL_MISFIT = 0.8
 # The new target is this multiple of the suspect misfit, since some noise was fitted by then.
 TARGET_MARGIN = 1.06
-# `working-set` goes on from this multiple of a suspect λ, to judge σ from above for itself.
-TRUSTED_MULTIPLE = 2
 
 
 class Discrepancy(Continuation):
@@ -67,10 +59,7 @@ class Discrepancy(Continuation):
     def least_descent_factor(self) -> float:
         """The misfit falls at most in proportion to λ. So a floor that falls by no more than
         target/misfit does not pass the λ that is sought."""
-        factor = self.iterate.chooser.target / (self.state.residual or 1.0)
-        if self.iterate.settings.guarded and _gradient_is_below(self.iterate, NEAR_NOISE_GRADIENT):
-            factor = max(factor, NEAR_NOISE_DESCENT)
-        return min(1.0, factor)
+        return min(1.0, self.iterate.chooser.target / (self.state.residual or 1.0))
 
     def choose(self, projected: DiagonalForm) -> float:
         floor = self.descent.floor
@@ -99,9 +88,6 @@ class Discrepancy(Continuation):
         misfits = self.iterate.recent_misfits()
         return max(misfits) - min(misfits) <= CONSTANT_MISFIT * misfits[-1]
 
-    def trusted_lambda(self) -> float:
-        return max(self.state.lam, TRUSTED_MULTIPLE * self._trial.suspect.lam)
-
 
 @dataclass
 class SuspectPoint:
@@ -117,9 +103,9 @@ class LowerLambdaTrial:
 
     1. Suspect σ when even the largest entry of the gradient is below what noise gives a typical
        one. No unknown then has signal left to fit. Remember this λ and misfit.
-    2. Let λ fall to a third of that, and hold it there.
+    2. Let λ fall to a third of that, and hold it there for ten iterations.
     3. If the misfit falls by a fifth, it did hold signal: drop the suspicion, and go on down.
-       If it settles above that, it was noise: raise the target to just above the remembered misfit.
+       If not, it was noise: raise the target to just above the remembered misfit.
        λ then rises to meet the new target, and the user gets a warning.
     """
 
@@ -139,13 +125,11 @@ class LowerLambdaTrial:
         iterate = self._iterate
         suspect = self.suspect
         if not iterate.chooser.may_overrule or _meets_target(iterate):
-            return {"looks_overfitted": False, "held_signal": False, "trial_settled": False}
-        misfits = iterate.recent_misfits()
-        is_steady = min(misfits) > SETTLED_MISFIT * max(misfits)
+            return {"looks_overfitted": False, "held_signal": False, "trial_is_over": False}
         return {
-            "looks_overfitted": suspect.lam == 0 and _gradient_is_below(iterate, OVERFIT_GRADIENT),
+            "looks_overfitted": suspect.lam == 0 and _looks_overfitted(iterate),
             "held_signal": iterate.state.residual < SIGNAL_MISFIT * suspect.misfit,
-            "trial_settled": suspect.trial_iterations >= WINDOW and is_steady,
+            "trial_is_over": suspect.trial_iterations >= WINDOW,
         }
 
     def act_on(self, agreed: Mapping[str, float]) -> None:
@@ -158,7 +142,7 @@ class LowerLambdaTrial:
             suspect.lam = 0.0
             suspect.misfit = 0.0
             suspect.trial_iterations = 0
-        elif agreed["trial_settled"]:
+        elif agreed["trial_is_over"]:
             self._iterate.chooser.overrule(TARGET_MARGIN * suspect.misfit)
         if 0 < state.lam <= AT_TRIAL_LAMBDA * self.trial_lambda:
             suspect.trial_iterations += 1
@@ -168,7 +152,7 @@ def _meets_target(iterate: Iterate) -> bool:
     return iterate.state.residual <= (1 + TARGET_TOLERANCE) * iterate.chooser.target
 
 
-def _gradient_is_below(iterate: Iterate, multiple: float) -> bool:
-    """Whether the largest |g|/√D is below this multiple of what is typical if r is white noise."""
+def _looks_overfitted(iterate: Iterate) -> bool:
+    """Whether the largest |g|/√D is below what is typical if r is white noise."""
     typical = iterate.state.residual / iterate.problem.observations**0.5
-    return 0 < iterate.measures.largest_gradient < multiple * typical
+    return 0 < iterate.measures.largest_gradient < OVERFIT_GRADIENT * typical

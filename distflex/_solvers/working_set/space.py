@@ -138,7 +138,7 @@ class WorkingSetSpace(LoCirSpace):
             return
         super().restart(agreed)
         if agreed["hand_over"]:
-            lam = float(self.team.max([self.lambda_rule.trusted_lambda()])[0])
+            lam = float(self.team.max([self.state.lam])[0])
             self._search.begin(self.lambda_rule.descent.lambda_max, lam, is_chosen=True)
             self._start_proximal(iterations_done=self.state.iteration)
 
