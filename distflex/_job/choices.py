@@ -11,7 +11,7 @@ from .._solvers.stopping import default_rules
 from .job import Job
 from .priors import has_smooth_prior
 from .schema import TREES
-from .weights import Weight, choose_weights, is_gradient_method
+from .weights import Weight, choose_weights, is_gradient_method, penalises_operator
 
 # The safety factor η of the discrepancy principle, as the papers have it. The published methods
 # keep it up to so many observations for each unknown.
@@ -39,6 +39,8 @@ _LSQR_BASIS_ENTRIES = 10**8
 _KRYLOV_TOLERANCE = 1e-6
 _TWO_PART_TOLERANCE = 1e-5
 _SPARSE_TOLERANCE = 2e-4
+# For primal-dual it is the estimated relative gap. The true one is about half of the estimate.
+_PRIMAL_DUAL_TOLERANCE = 1.5e-3
 
 
 def choose_method(job: Job) -> str:
@@ -68,7 +70,7 @@ def choose_method(job: Job) -> str:
         raise job.error(
             f'"{name}" needs [sparse]. Add it, or use "hybrid-lsqr" for [smooth] alone.'
         )
-    for key in ("sparse.total_variation", "sparse.lower", "sparse.upper"):
+    for key in ("sparse.total_variation", "sparse.operator", "sparse.lower", "sparse.upper"):
         is_used = job[key] is not None and job[key] is not False
         if is_used and not is_gradient_method(method):
             raise job.error(f'solver.method "{name}" cannot use {key}. Use "{default}".')
@@ -110,7 +112,7 @@ def choose_settings(
         max_iterations=job.get("solver.max_iterations", cap),
         max_basis=max_basis,
         stop_rules=stop_rules if stops_early else (),
-        tolerance=job.get("solver.tolerance", _default_tolerance(method, alpha)),
+        tolerance=job.get("solver.tolerance", _default_tolerance(job, method, alpha)),
         guarded=job.get("solver.eta") is None,
     )
 
@@ -131,9 +133,22 @@ def defaults_used(settings: Settings) -> dict[str, Any]:
 
 
 def _default_method(job: Job) -> str:
+    if _suits_primal_dual(job):
+        return "primal-dual"
     if "sparse" in job.tables:
         return "working-set" if _suits_working_set(job) else "lo-cir"
     return "hybrid-lsqr" if has_smooth_prior(job) else "lsqr"
+
+
+def _suits_primal_dual(job: Job) -> bool:
+    """Whether the penalty is an unsmoothed norm of Lx, and there is no smooth part."""
+    return (
+        penalises_operator(job)
+        and job.get("sparse.p") == 1
+        and job["sparse.tau"] is None
+        and job["sparse.lambda"] != 0
+        and not has_smooth_prior(job)
+    )
 
 
 def _suits_working_set(job: Job) -> bool:
@@ -142,7 +157,7 @@ def _suits_working_set(job: Job) -> bool:
     lam = job.get("sparse.lambda", "threshold" if has_smooth_prior(job) else None)
     return not (
         job.get("sparse.p") != 1
-        or job["sparse.total_variation"]
+        or penalises_operator(job)
         or job["model.adjoint_tolerance"] is not None
         or (isinstance(groups, str) and groups in TREES)
         or lam == "threshold"
@@ -194,7 +209,9 @@ def _default_cap(name: str, observations: int, unknowns: int, stops_early: bool)
     return _GROWING_CAP if method.restart == "never" else _RESTARTED_CAP
 
 
-def _default_tolerance(method: Method, alpha: Weight) -> float:
+def _default_tolerance(job: Job, method: Method, alpha: Weight) -> float:
+    if method.primal_dual and _suits_primal_dual(job):
+        return _PRIMAL_DUAL_TOLERANCE
     if not is_gradient_method(method):
         return _KRYLOV_TOLERANCE
     return _SPARSE_TOLERANCE if alpha is None else _TWO_PART_TOLERANCE

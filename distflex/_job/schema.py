@@ -150,6 +150,7 @@ KEYS: dict[str, Key] = {
     "sparse.l2_ratio": Key(v.not_negative, INHERIT, default=0.0),
     **_kernel("sparse.persistence", _DECAYING, _IN_TIME, can_fit=False),
     "sparse.total_variation": Key(v.flag, MATCH, default=False),
+    "sparse.operator": Key(v.array(), MATCH, through="sparse.operator"),
     "sparse.lower": Key(v.array(v.bound), MATCH, through="sparse.lower"),
     "sparse.upper": Key(v.array(v.bound), MATCH, through="sparse.upper"),
     "sparse.lambda": Key(v.number_or_rule(*RULES, "threshold"), INHERIT),

@@ -20,7 +20,7 @@ def choose_weights(
     lam = None
     if method.takes_sparse and method.penalty != "none":
         by_threshold = (
-            is_gradient_method(method) and alpha is not None and not job["sparse.total_variation"]
+            is_gradient_method(method) and alpha is not None and not penalises_operator(job)
         )
         lam = job.get("sparse.lambda", "threshold" if by_threshold else automatic)
     elif job["sparse.lambda"] is not None:
@@ -41,6 +41,11 @@ def choose_weights(
     if isinstance(lam, str) and isinstance(alpha, str):
         return _reconcile_rules(job, name, lam, alpha, notes)
     return lam, alpha
+
+
+def penalises_operator(job: Job) -> bool:
+    """Whether the sparse penalty is on Lx, where L is the gradient or the user's matrix."""
+    return bool(job["sparse.total_variation"]) or job["sparse.operator"] is not None
 
 
 def is_gradient_method(method: Method) -> bool:
@@ -74,7 +79,8 @@ def _choose_alpha(
 def _check_rule(job: Job, key: str, weight: Weight, noise_known: bool, notes: list[str]) -> None:
     if weight in _RULES_THAT_NEED_SIGMA and not noise_known:
         raise job.error(f'{key} = "{weight}" needs the noise level. Set data.sigma, or use "gcv".')
-    if weight == "optimal" and job["output.truth"] is None and job.example is None:
+    has_truth = job["output.truth"] is not None or job.example or "simulate" in job.tables
+    if weight == "optimal" and not has_truth:
         raise job.error(f'{key} = "optimal" needs the answer. Set output.truth, or another rule.')
     if weight in ("gcv", "wgcv") and job[key] is None:
         notes.append(f"No data.sigma was given, so {key} comes from the rule {weight}.")
@@ -84,7 +90,7 @@ def _reconcile_rules(
     job: Job, name: str, lam: str, alpha: str, notes: list[str]
 ) -> tuple[str, str]:
     """Both weights are left to rules, but a rule is one equation, and so fixes only one."""
-    if job["sparse.total_variation"]:
+    if penalises_operator(job):
         raise job.error(
             "One rule cannot fix two parameters. Give a number for smooth.alpha, smooth.sigma "
             "or sparse.lambda."

@@ -14,13 +14,10 @@ from .._grid.units import factor
 from .._job.job import Job
 from .._notes import WarningNote
 from .._operators.noise import Markov, Noise, Series
-from .._operators.wavelets import Wavelets
-from .._parallel.exchange import Relayout
 from .._parallel.layout import Layout
-from .._parallel.quantiles import exact_median
 from .atmosphere.network import wanted_span
 from .fields import Share
-from .grid import stated_channel_axis
+from .noise_estimate import estimate_noise
 from .paired import complete_dates_of_values, read_paired
 from .reading import Reading
 from .sampling import (
@@ -163,9 +160,8 @@ def read_observations(
 
     given = job["data.sigma"]
     if isinstance(given, str) and given == "estimate":
-        given = estimate_noise(job, values.full() - background.compact(), layout, channel_axis)
-        note = f"data.sigma was estimated as {given:.6g}, from the data's finest wavelets."
-        reading.notes.append(note)
+        signal = values.full() - background.compact()
+        given = estimate_noise(job, signal, layout, channel_axis, reading.notes)
     sigma = None
     if given is not None:
         sigma = read_paired(reading, given, "data.sigma", layout, times)
@@ -246,22 +242,3 @@ def with_relative_error(job: Job, data: Observations, prior_fit: np.ndarray) -> 
 
 def _checksum(whole: np.ndarray | None, layout: Layout) -> int | None:
     return None if whole is None else layout.checksum(whole[layout.indices()])
-
-
-def estimate_noise(job: Job, signal: np.ndarray, layout: Layout, channel_axis: int | None) -> float:
-    """The median size of the finest wavelet details, over 0.6745 (Donoho and Johnstone, 1994)."""
-    shape = job["grid.shape"]
-    if shape is not None and len(layout.shape) == 1 and layout.size == math.prod(shape):
-        # Data that come flat, and are as many as the unknowns, are taken for an image like them.
-        image = Layout.even(layout.team, shape)
-        signal, layout = Relayout(layout, image).forward(signal), image
-        channel_axis = stated_channel_axis(job, shape)
-    wavelets = Wavelets(layout, "db2", 1, channel_axis)
-    details = np.abs(wavelets.analysis(signal))
-    finest = sum(1 << axis for axis in wavelets.axes if layout.shape[axis] > 1)
-    for piece, indices in layout.pieces():
-        details[piece][wavelets.bands(indices)[1] != finest] = np.nan
-    sigma = exact_median(layout.team, details[~np.isnan(details)]) / 0.6745
-    if not sigma > 0:
-        raise job.error('data.sigma = "estimate" found no noise in the data. Give a number.')
-    return sigma

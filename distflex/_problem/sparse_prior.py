@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import InputError
 from .._grid.grid import Grid
 from .._job.schema import TREES
 from .._operators.persistence import Persistence
@@ -20,6 +21,7 @@ from .fluxes import FluxReader
 from .kernels import kernel_identity, read_time_kernel, step_hours
 from .labels import read_groups
 from .reading import Reading
+from .sparse_operator import read_operator
 
 _NAMED = ("none", "time", *TREES)
 
@@ -45,8 +47,15 @@ class SparsePrior:
                 'sparse.groups = "time" needs to know the time steps. Set grid.cells, or a '
                 "grid.shape whose first axis is time."
             )
+        self.operator = None
+        self._operator_fingerprint = None
+        if job["sparse.operator"] is not None:
+            self._refuse_others("sparse.operator")
+            self.operator, self._operator_fingerprint = read_operator(reading, layout)
         self._listed = None
-        if self.grouping == "listed":
+        if self.grouping == "listed" and self.operator is not None:
+            self._listed = self._row_groups(reading, groups, self.operator.positions)
+        elif self.grouping == "listed":
             self._listed = read_groups(reading, groups, layout, grid)
         self.total_variation = bool(job["sparse.total_variation"])
         if self.total_variation:
@@ -62,8 +71,10 @@ class SparsePrior:
         return any(_is_bound(share) for share in (self._lower, self._upper))
 
     def penalty(self) -> tuple[Penalty, Transform | None]:
-        job, layout = self._job, self._layout
-        wavelets = None if self.wavelet is None else Wavelets(layout, *self.wavelet)
+        job = self._job
+        layout = self._layout
+        channel_axis = self._grid.channel_axis
+        wavelets = None if self.wavelet is None else Wavelets(layout, *self.wavelet, channel_axis)
         groups: Groups = Singles() if self._listed is None else self._listed[0]
         if wavelets is not None and self.grouping in TREES:
             groups = tree_groups(wavelets, families=self.grouping == "parent-children")
@@ -72,8 +83,8 @@ class SparsePrior:
         elif self.grouping == "time":
             groups = Listed(layout, np.arange(layout.local_size), layout.indices() % layout.inner)
         l1, l2 = (job.get(f"sparse.{name}_ratio", 0.0) for name in ("l1", "l2"))
-        differences = Differences(layout) if self.total_variation else None
-        penalty = Penalty(groups, job.get("sparse.p", 1.0), l1, l2, differences, self._bounds())
+        operator = Differences(layout, channel_axis) if self.total_variation else self.operator
+        penalty = Penalty(groups, job.get("sparse.p", 1.0), l1, l2, operator, self._bounds())
         if self.persistence is not None:
             hours = step_hours(job, self._grid) or 1.0
             return penalty, Persistence(layout, self.persistence.in_time(layout.shape[0], hours))
@@ -90,22 +101,48 @@ class SparsePrior:
             "sparse.l1_ratio": job.get("sparse.l1_ratio", 0.0),
             "sparse.l2_ratio": job.get("sparse.l2_ratio", 0.0),
             "sparse.total_variation": self.total_variation or None,
+            "sparse.operator": self._operator_fingerprint,
             "sparse.lower": self._lower.checksum() if _is_bound(self._lower) else None,
             "sparse.upper": self._upper.checksum() if _is_bound(self._upper) else None,
         }
 
-    def _check_variation(self, notes: list[str]) -> None:
-        job, grid = self._job, self._grid
+    def _refuse_others(self, key: str) -> None:
+        """`key` gives the penalty an operator L, which few of the table's keys can go with."""
+        job = self._job
+        allowed_groups = ("none", "listed") if key == "sparse.operator" else ("none",)
         others = {
-            "sparse.groups": self.grouping != "none" and not self.persistence,
-            "sparse.wavelet": self.wavelet,
             "sparse.persistence": self.persistence,
+            "sparse.wavelet": self.wavelet,
+            "sparse.groups": self.grouping not in allowed_groups,
+            "sparse.total_variation": job["sparse.total_variation"],
+            'model.boundary = "free"': key == "sparse.operator" and job["model.boundary"] == "free",
             "sparse.l1_ratio": job["sparse.l1_ratio"],
             "sparse.l2_ratio": job["sparse.l2_ratio"],
             'sparse.lambda = "threshold"': job["sparse.lambda"] == "threshold",
         }
-        for key in (key for key, given in others.items() if given):
-            raise job.error(f"sparse.total_variation cannot go with {key}. Remove one.")
+        for other, is_given in others.items():
+            if is_given and other != key:
+                raise job.error(f"{key} cannot go with {other}. Remove one.")
+
+    def _row_groups(self, reading: Reading, labels: Any, rows: Layout) -> tuple[Listed, Any]:
+        """With an operator, sparse.groups labels its rows."""
+        try:
+            listed = read_groups(reading, labels, rows, Grid(rows.shape))
+        except InputError as error:
+            raise InputError(
+                f"{error} With sparse.operator, the groups are of its {rows.size} rows."
+            ) from None
+        if not listed[0].disjoint:
+            raise self._job.error(
+                "sparse.groups puts a row of sparse.operator in two groups. Repeat that row in the "
+                "operator, once for each group."
+            )
+        return listed
+
+    def _check_variation(self, notes: list[str]) -> None:
+        job = self._job
+        grid = self._grid
+        self._refuse_others("sparse.total_variation")
         if grid.axis == 1:
             raise job.error("sparse.total_variation needs an image. Set grid.shape instead.")
         if not grid.is_image:
@@ -144,7 +181,8 @@ class SparsePrior:
             )
         if grid.axis == 1:
             raise job.error("sparse.wavelet needs an image or a signal. Set grid.shape instead.")
-        most = max(1, int(max(grid.shape) - 1).bit_length())
+        longest = max(n for axis, n in enumerate(grid.shape) if axis != grid.channel_axis)
+        most = max(1, int(longest - 1).bit_length())
         levels = job.get("sparse.wavelet.levels", min(4, most))
         if levels > most:
             raise job.error(

@@ -46,6 +46,10 @@ _TARGET_SLACK = 1.001
 _BAD_FIT_FACTOR = 4
 _BAD_FIT_MARGIN = 20
 
+# A solution that changes the residual's norm by less than this fraction is as good as zero. The
+# reweighting methods never give exact zeros.
+_NO_FIT = 1e-6
+
 _UNREACHED = "The noise level was not reached"
 
 
@@ -66,6 +70,7 @@ def summarise(inputs: Inputs, space: Space, stop: Stop | None = None) -> dict[st
         *fit_notes(inputs, space),
         *space.notes(),
         *_misfit_warnings(space, stop),
+        *_zero_warnings(inputs, space, stop),
     ]
 
     summary = {
@@ -131,8 +136,10 @@ def _final_parameter(setting: float | str | None, chosen: float, iterations: int
 
 def _uniform_sigma(inputs: Inputs, space: Space) -> float | None:
     """The data's σ after any fit, if one number holds for all the observations."""
-    sigma = inputs.observations.sigma
-    if sigma is None or not sigma.is_uniform:
+    data = inputs.observations
+    sigma = data.sigma
+    has_more = data.variability is not None or data.relative_error is not None
+    if sigma is None or not sigma.is_uniform or has_more:
         return None
     return float(sigma.compact()) * fitted_factor("data.sigma", inputs, space)
 
@@ -187,6 +194,22 @@ def _misfit_warnings(space: Space, stop: Stop) -> list[str]:
             )
         )
     return warnings
+
+
+def _zero_warnings(inputs: Inputs, space: Space, stop: Stop) -> list[str]:
+    """A finished run whose answer is zero. With a prior mean, the answer is that mean instead."""
+    if stop.status != "converged" or inputs.smooth.has_mean or not space.admits_prior():
+        return []
+    data_norm = inputs.team.norm(space.problem.b)
+    if inputs.team.any(abs(space.state.residual - data_norm) > _NO_FIT * data_norm):
+        return []
+    if data_norm == 0:
+        cause = "no observation differs from the background. Check data.values"
+    elif space.problem.noise_known and data_norm <= space.target:
+        cause = "the data are no larger than their noise. Check data.sigma and its units"
+    else:
+        cause = "the prior outweighs the data. Check the model, the prior's weight and any bounds"
+    return [WarningNote(f"The solution is zero, or too small to fit any of the data: {cause}.")]
 
 
 @cache

@@ -67,6 +67,9 @@ def forecast(inputs: Survey, ranks: int) -> Forecast:
         return _DOUBLE * entries
 
     def state_after(iterations: int) -> VectorCount:
+        if settings.method.primal_dual and _field_vectors(inputs):
+            # x, Lx and its dual, for the iterate and its twin; the answer; an earlier x and dual.
+            return VectorCount(unknowns=4 + 5 * _field_vectors(inputs), data=5)
         has_covariance = inputs.smooth.has_covariance
         return kept_vectors(settings, observations, unknowns, has_covariance, iterations)
 
@@ -165,6 +168,15 @@ def _input_vectors(inputs: Survey) -> int:
     return count
 
 
+def _field_vectors(inputs: Survey) -> int:
+    """The size of Lx in solution vectors, where the penalty is P(Lx); and else 0."""
+    if inputs.sparse.operator is not None:
+        return math.ceil(inputs.sparse.operator.positions.size / inputs.plan.unknowns.size)
+    if inputs.sparse.total_variation:
+        return len(inputs.plan.unknowns.shape)
+    return 0
+
+
 def _working_vectors(inputs: Survey) -> VectorCount:
     """The solution and the data, with the temporaries of the costliest step."""
     sparse = inputs.sparse
@@ -173,7 +185,9 @@ def _working_vectors(inputs: Survey) -> VectorCount:
         temporaries = 3
     elif sparse.wavelet or sparse.persistence:
         temporaries = 2
-    if inputs.smooth.bounds is not None or sparse.total_variation:
+    if inputs.settings.method.primal_dual:
+        temporaries += 12 + 6 * _field_vectors(inputs)  # what a step finds, and its twin
+    elif inputs.smooth.bounds is not None or _field_vectors(inputs):
         temporaries += 5
     error_bars = _error_bar_vectors(inputs)
     return VectorCount(unknowns=1 + max(temporaries, error_bars.unknowns), data=4 + error_bars.data)

@@ -36,7 +36,7 @@ GradientMeasure = Callable[[np.ndarray], SmoothTerms | None]
 def is_convex(problem: Problem) -> bool:
     """Whether `ConvexPenalty` describes the problem's penalty, so that it has a gap."""
     penalty = problem.penalty
-    if penalty is None or penalty.differences is not None:
+    if penalty is None or penalty.operator is not None:
         return False
     if penalty.p != 1 or not penalty.groups.disjoint:
         return False

@@ -19,6 +19,7 @@ from .gap import is_convex
 from .krylov.data_space import DataSpace
 from .krylov.space import KrylovSpace
 from .lo_cir.space import LoCirSpace
+from .primal_dual.space import PrimalDualSpace
 from .problem import Problem, Settings
 from .space import Space
 from .state import Stop
@@ -48,6 +49,8 @@ def make_space(problem: Problem, settings: Settings) -> Space:
     if problem.smooth_bounds is not None:
         return BoundedSpace(problem, settings)
     if method.process == "gradient":
+        if method.primal_dual and PrimalDualSpace.suits(problem, settings):
+            return PrimalDualSpace(problem, settings)
         if method.exact and settings.lam != "threshold" and is_convex(problem):
             return WorkingSetSpace(problem, settings)
         return LoCirSpace(problem, settings)

@@ -1,7 +1,8 @@
 """The table of methods. A row names the parts that a method is made of.
 
-`krylov/__init__.py` explains the parts, with the symbols and the papers. The two methods whose
-process is "gradient" are ours, and are explained in `lo_cir/` and `working_set/`.
+`krylov/__init__.py` explains the parts, with the symbols and the papers. The methods whose process
+is "gradient" are explained in `lo_cir/`, `working_set/` and `primal_dual/`. The last two leave to
+`lo-cir` any problem that they do not suit.
 """
 
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ class Method:
     smooth: Literal["never", "may", "must"] = "never"
     # Whether it goes on to exact zeros and a small duality gap, where the penalty has them.
     exact: bool = False
+    # Whether it takes primal-dual steps where the penalty is a norm of Lx (`primal_dual/`).
+    primal_dual: bool = False
 
     @property
     def takes_sparse(self) -> bool:
@@ -68,4 +71,7 @@ METHODS = {
     "hybrid-sd": Method("golub-kahan", 1, "Zy", smooth="must"),
     "lo-cir": Method("gradient", 2, "WZy", restart="keep step", smooth="may"),
     "working-set": Method("gradient", 2, "WZy", restart="keep step", smooth="may", exact=True),
+    "primal-dual": Method(
+        "gradient", 2, "WZy", restart="keep step", smooth="may", primal_dual=True
+    ),
 }

@@ -1,4 +1,6 @@
-"""Total variation and bounds in `lo-cir`, against an independent solver."""
+"""Total variation and bounds in `primal-dual` and `lo-cir`, against an independent solver."""
+
+from functools import cache
 
 import numpy as np
 import pytest
@@ -22,10 +24,12 @@ def scene(shape, width, noise=0.05, seed=0):
 @pytest.mark.parametrize(
     ("shape", "width"), [((80,), 2.0), ((14, 17), 1.2), ((14, 17), 0.01), ((5, 6, 7), 0.7)]
 )
-def test_it_stops_near_the_minimum_for_its_lambda(shape, width, bounds):
+@pytest.mark.parametrize("method", ["primal-dual", "lo-cir"])
+def test_it_stops_near_the_minimum_for_its_lambda(method, shape, width, bounds):
     A, _, b, sigma = scene(shape, width)
     table = VARIATION | bounds | ({"lambda": 0.5 / sigma} if bounds else {})
-    found = solve(A, b, sigma=sigma, sparse=table, grid={"shape": shape})
+    solver = {"method": method, "eta": 1.01}
+    found = solve(A, b, sigma=sigma, sparse=table, grid={"shape": shape}, solver=solver)
     lam = found.summary["lambda"] * sigma**2
     objective = Objective.total_variation(A, b, lam, shape, **bounds)
     assert found.status == "converged" and found.solution.shape == shape
@@ -60,6 +64,44 @@ def test_without_a_good_sigma_it_still_regularises(factor):
     right, found = (solve(A, b, sigma=s, **given) for s in (sigma, factor and factor * sigma))
     assert found.status == "converged" and "data.sigma" in found.summary["notes"][0]
     assert distance(found.solution, truth) < 1.5 * distance(right.solution, truth)
+
+
+@pytest.mark.parametrize("lam", [1.5, 30])
+def test_at_a_large_lambda_converged_means_near_the_minimum(lam):
+    shape = (24, 24)
+    A, _, b, _ = scene(shape, 0.01, 0.1)
+    found = solve(A, b, sparse=VARIATION | {"lambda": lam}, grid={"shape": shape})
+    objective = Objective.total_variation(A, b, lam, shape)
+    assert (found.status, found.summary["method"]) == ("converged", "primal-dual")
+    assert objective(found.solution) < 1.003 * objective(objective.minimiser(1500))
+
+
+@cache
+def noisy_scene(width):
+    """A problem, and the least error that any λ gives it, by the independent solver."""
+    shape = (24, 24)
+    A, truth, b, sigma = scene(shape, width, 0.15, seed=2)
+    lams = sigma * np.geomspace(0.1, 1.6, 7)
+    minimisers = [Objective.total_variation(A, b, lam, shape).minimiser(300) for lam in lams]
+    least = min(distance(x, truth.ravel()) for x in minimisers)
+    return {"A": A, "b": b, "grid": {"shape": shape}, "truth": truth}, sigma, least
+
+
+@pytest.mark.parametrize("width", [0.01, 0.8], ids=["denoising", "deblurring"])
+@pytest.mark.parametrize("rule", ["gcv", "upre", "discrepancy", "optimal"])
+def test_each_rule_comes_near_the_best_lambda(rule, width):
+    given, sigma, least = noisy_scene(width)
+    found = solve(
+        **given, sigma=None if rule == "gcv" else sigma, sparse=VARIATION | {"lambda": rule}
+    )
+    assert found.status == "converged" and found.summary["warnings"] == []
+    assert found.summary["error"] < (1.02 if rule == "optimal" else 1.2) * least
+
+
+def test_lo_cir_warns_that_its_gcv_is_rough():
+    A, _, b, _ = scene((40,), 1.0)
+    found = solve(A, b, sparse=VARIATION, grid={"shape": (40,)}, method="lo-cir")
+    assert "only roughly" in found.summary["warnings"][0]
 
 
 def test_with_wavelets_the_bounds_hold_for_the_image():

@@ -31,8 +31,8 @@ class Prior:
         settings = space.settings
         if not problem.noise_known:
             return False
-        if problem.penalty is not None and problem.penalty.differences is not None:
-            return False  # Total variation leaves the mean free, and its weights couple the pixels.
+        if problem.penalty is not None and problem.penalty.operator is not None:
+            return False  # A penalty on Lx may leave directions free, and couples the unknowns.
         if settings.lam is not None and space.state.iteration == 0:
             return False  # The sparse part has no weights yet.
         alpha = _final_value(settings.alpha, space.state.alpha)

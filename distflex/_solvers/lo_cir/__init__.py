@@ -35,8 +35,9 @@ Where to read on
     space.py          the iteration
     continuation.py   how λ is chosen: start here, and go on to the rule in question, which is in
                       `discrepancy.py`, `scan.py` or `threshold.py`
+    direction.py      step 1
     diagonal.py       the estimate D
-    coupled.py        step 1 for total variation and for bounds
+    coupled.py        step 1 for a penalty on Lx, such as total variation, and for bounds
     drift.py          when AΔ and Ax must be computed afresh
 
 Sources

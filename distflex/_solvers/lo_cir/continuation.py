@@ -37,13 +37,9 @@ from .iterate import Iterate
 
 # The floor starts at this fraction of λ_max. Above it, x has too few entries to be of use.
 FIRST_FLOOR = 0.1
-# The same for total variation. The λ that flattens an image is far above any useful one.
-FIRST_FLOOR_FOR_VARIATION = 0.01
 # An iteration multiplies the floor by exp(−DESCENT_SPEED/√coherence). Where columns are alike,
 # the iterate needs longer to tell which of them carry the signal, and λ must wait for it.
 DESCENT_SPEED = 1.2
-# That factor is at least this, so that the iterate keeps up even with orthogonal columns.
-FASTEST_DESCENT = 0.6
 # The floor stays above this fraction of √coherence times the λ that the iterate has caught up with.
 LEAD = 0.09
 # Whatever holds the floor back, it falls by at least this factor, so that the descent ends.
@@ -94,10 +90,7 @@ class Continuation:
     def begin(self, lambda_max: float) -> None:
         """Set the first floor."""
         self.descent.lambda_max = lambda_max or 1.0
-        fraction = FIRST_FLOOR
-        if self.iterate.penalty.differences is not None:
-            fraction = FIRST_FLOOR_FOR_VARIATION
-        self.descent.floor = fraction * self.descent.lambda_max
+        self.descent.floor = FIRST_FLOOR * self.descent.lambda_max
 
     def skip_to(self, lam: float) -> None:
         """Skip the descent as far as `lam`, which is the λ that a starting guess suits."""
@@ -114,7 +107,7 @@ class Continuation:
             return
         root_coherence = self.iterate.measures.coherence**0.5
         factor = math.exp(-DESCENT_SPEED / root_coherence)
-        factor = max(factor, FASTEST_DESCENT, self.least_descent_factor())
+        factor = max(factor, self.least_descent_factor())
 
         last = self.preconditioner_lambda
         floor = max(factor * last, LEAD * root_coherence * self._lambda_reached())
@@ -147,10 +140,6 @@ class Continuation:
     def has_arrived(self) -> bool:
         return self.descent.floor <= self.state.lam or self.state.lam == 0
 
-    def trusted_lambda(self) -> float:
-        """The λ from which `working-set` goes on: this one, unless it may be fitting noise."""
-        return self.state.lam
-
     def least_scale(self) -> float:
         """τ is a fraction of max|x|, or of this if max|x| is smaller."""
         return 0.0
@@ -158,6 +147,9 @@ class Continuation:
     def effects(self) -> np.ndarray | None:
         """For each entry, about how far its groups move the whitened data, if the rule knows."""
         return None
+
+    def notes(self) -> list[str]:
+        return []
 
     def _lambda_reached(self) -> float:
         """About the λ for which the iterate is the minimiser. There g = λW²x, so λ is the ratio of

@@ -1,6 +1,7 @@
-"""The terms of `lo-cir`'s majorant that are not diagonal: total variation, and bounds.
+"""The terms of `lo-cir`'s majorant that are not diagonal: an operator L, and bounds.
 
-For total variation the majorant is ½‖W∇x‖², where W² has one weight for each pixel's gradient.
+For the penalty P(Lx) the majorant is ½‖WLx‖². For total variation, L is the gradient, and W² has
+one weight for each pixel.
 
 Bounds are kept by a quadratic penalty (k/2)‖x − clip(x)‖². The stiffness k is so high that the
 largest gradient pushes an entry only τ beyond its bound. That small violation vanishes with τ, and
@@ -8,7 +9,7 @@ what remains of it is clipped at the end.
 
 The new search direction is a few steps of conjugate gradients on
 
-    (μD + λ∇ᵀW²∇ + k·[entries beyond a bound]) z = the descent direction,
+    (μD + λLᵀW²L + k·[entries beyond a bound]) z = the descent direction,
 
 where μD stands in for AᵀA. Those steps cost halo exchanges, but no product with A.
 """
@@ -28,19 +29,18 @@ CURVATURE_FRACTION = 0.15
 STEP_FRACTIONS = np.array([1, 0.8, 0.6, *0.4 ** np.arange(1, 9), 0])
 # A constant image has no variation. This trace of ridge keeps it in the projected problem's span.
 RIDGE = 1e-9
-# An entry within this fraction of max|x| of a bound counts as resting on it.
-NEAR_BOUND = 1e-3
 
 
 class CoupledTerms:
     """`rows` is always the three vectors z, Δ and x, and y their coefficients in a step."""
 
-    def __init__(self, iterate: Iterate) -> None:
+    def __init__(self, iterate: Iterate, row_norm: float) -> None:
+        self._row_norm = row_norm  # the typical norm of a row of L
         self._iterate = iterate
         self._problem = iterate.problem
         self._team = iterate.problem.A.team
         self._weights = iterate.weights
-        self._differences = iterate.penalty.differences
+        self._operator = iterate.penalty.operator
         self._bounds = iterate.penalty.bounds
         self._stiffness = 0.0
 
@@ -64,23 +64,23 @@ class CoupledTerms:
         self._conjugate_gradients(hessian_times, diagonal, descent, out=gradient)
 
     def free_gradient(self, gradient: np.ndarray) -> np.ndarray:
-        """The gradient, less its entries that only press x against a bound."""
+        """The gradient, less its entries where a bound holds x."""
         if self._bounds is None or not self._stiffness:
             return gradient
         gradient = self._problem.synthesis(gradient)
         x = self._problem.synthesis(self._iterate.x)
-        nudged = x + np.sign(gradient) * NEAR_BOUND * self._team.peak(x)
-        is_free = self._bounds.clip(nudged) == nudged
+        is_free = self._bounds.clip(x) == x
         return self._problem.analysis(gradient * is_free)
 
     def local_penalty_gram(self, rows: np.ndarray) -> np.ndarray:
         """This rank's part of the Gram matrix of the rows, in the penalty's majorant."""
-        if self._differences is None:
+        if self._operator is None:
             return (rows * self._weights) @ rows.T
-        fields = np.array([self._differences.apply(row) for row in rows])
+        fields = np.array([self._operator.apply(row) for row in rows])
         fields *= self._weights**0.5
         fields = fields.reshape(len(rows), fields[0].size)
         ridge = RIDGE * self._iterate.penalty.typical_weight(self._iterate.state.scale or 1.0)
+        ridge *= self._row_norm**self._iterate.penalty.p
         return fields @ fields.T + ridge * (rows @ rows.T)
 
     def local_bounds_gram(self, rows: np.ndarray, point: np.ndarray) -> np.ndarray:
@@ -167,14 +167,14 @@ class CoupledTerms:
             last_size = size
 
     def _majorant_diagonal(self) -> np.ndarray:
-        if self._differences is None:
+        if self._operator is None:
             return self._weights
-        return self._differences.diagonal(self._weights)
+        return self._operator.diagonal(self._weights)
 
     def _majorant_times(self, vector: np.ndarray) -> np.ndarray:
-        """W²·vector, or ∇ᵀW²∇·vector for total variation."""
-        if self._differences is None:
+        """W²·vector, or LᵀW²L·vector."""
+        if self._operator is None:
             return self._weights * vector
-        field = self._differences.apply(vector)
+        field = self._operator.apply(vector)
         field *= self._weights
-        return self._differences.transposed(field)
+        return self._operator.transposed(field)

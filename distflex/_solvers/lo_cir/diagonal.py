@@ -26,8 +26,6 @@ MUCH_LONGER = 3
 MUCH_SHORTER = 6
 # No entry falls by more than this factor, so that dividing by D cannot overflow.
 LARGEST_FALL = 1e-30
-# Each wavelet band counts this many further entries at the overall mean, to steady small bands.
-PRIOR_ENTRIES = 2
 # A band that A erases gets this fraction of the overall mean, so that its steps stay bounded.
 WEAKEST_BAND = 0.03
 
@@ -49,7 +47,7 @@ def estimate_diagonal(problem: Problem, out: np.ndarray) -> None:
     out[:] = total / layout.size or 1.0
     has_mixed_units = count * log_squares - log_sum**2 > MIXED_UNITS_VARIANCE * count**2
     # Total variation compares neighbours, so they share a unit, however faintly some are seen.
-    is_image = problem.penalty is not None and problem.penalty.differences is not None
+    is_image = problem.penalty is not None and problem.penalty.operator is not None
     if layout.team.any(has_mixed_units and not is_image):
         refine_diagonal(problem, out)
 
@@ -89,6 +87,5 @@ def _average_over_bands(wavelets: Wavelets, values: np.ndarray) -> None:
         values[piece] = band  # The value has been used, so its place can hold its band.
     totals, counts = layout.team.sum(sums)
     overall = totals.sum() / layout.size or 1.0
-    means = (totals + PRIOR_ENTRIES * overall) / (counts + PRIOR_ENTRIES)
-    means = np.maximum(means, WEAKEST_BAND * overall)
+    means = np.maximum(totals / np.maximum(counts, 1), WEAKEST_BAND * overall)
     values[:] = means[values.astype(np.intp)]

@@ -16,6 +16,7 @@
 import numpy as np
 
 from ..._kernels import kernels
+from ..penalties.groups import Singles
 from .iterate import Iterate
 
 # μ is this multiple of the last step's curvature over the first's. Entries near zero then take
@@ -37,7 +38,8 @@ def measure_brightness(
     iterate: Iterate, gradient: np.ndarray, group_weights: np.ndarray | None, H: np.ndarray
 ) -> float:
     """Fill H from the first gradient, Aᵀb. Returns that gradient's largest norm over a group."""
-    groups = iterate.penalty.groups
+    # With an operator, the penalty's groups are not groups of unknowns.
+    groups = iterate.penalty.groups if iterate.penalty.operator is None else Singles()
     team = iterate.problem.A.team
     norms = np.sqrt(groups.squares(gradient))
     if group_weights is not None:

@@ -5,7 +5,7 @@ problem for that, so the score is that of the whole iterate:
 
 1. Hold λ until the objective has settled. That is one *stage*.
 2. Score the iterate, and multiply λ by 0.6.
-3. After two stages in a row that do not beat the best score, go back to the best λ and stay there.
+3. Once a stage does not beat the best score, go back to the best λ and stay there.
 """
 
 import math
@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._notes import WarningNote
 from ..projected.problem import DiagonalForm
 from ..projected.rules import score_of_fit
 from ..state import stored_as
@@ -23,12 +24,8 @@ from .iterate import WINDOW, Iterate
 STAGE_FACTOR = 0.6
 # A stage lasts at least this many iterations, so that the test below sees only its own λ ...
 SHORTEST_STAGE = 4
-# ... and ends once two iterations lower the objective by less than this fraction ...
+# ... and ends once two iterations lower the objective by less than this fraction.
 SETTLED_OBJECTIVE = 6e-4
-# ... or after this many iterations, since a score needs only a rough minimiser.
-LONGEST_STAGE = 40
-# One worse score may be chance. This many in a row end the scan.
-WORSE_STAGES = 2
 # The scan also ends at this fraction of λ_max, which exact data reach.
 LOWEST_LAMBDA = 1e-12
 # With a starting guess, the scan begins this many stages above the guess's own λ.
@@ -43,7 +40,6 @@ class ScanProgress:
     stage_start: int = 0  # the iteration after which λ took its present value
     best_score: float = math.inf
     best_lambda: float = 0.0
-    stages_since_best: int = stored_as("worse", 0)
     is_finished: bool = stored_as("scanned", False)
 
 
@@ -73,7 +69,10 @@ class Scan(Continuation):
         """The trace of the influence matrix, as if AᵀA were its diagonal D."""
         iterate = self.iterate
         factor = self.state.lam * max(iterate.penalty.p - 1, LEAST_CURVATURE)
-        return float(np.sum(iterate.D / (iterate.D + factor * iterate.weights)))
+        weights = iterate.weights
+        if iterate.penalty.operator is not None:
+            weights = iterate.penalty.operator.diagonal(weights)
+        return float(np.sum(iterate.D / (iterate.D + factor * weights)))
 
     def after_step(self, freedom: float) -> None:
         progress = self.progress
@@ -81,22 +80,30 @@ class Scan(Continuation):
             return
         lam = self.state.lam
         score = self._score(freedom)
-        if score < progress.best_score:
+        is_better = score < progress.best_score
+        if is_better:
             progress.best_score = score
             progress.best_lambda = lam
-            progress.stages_since_best = 0
-        else:
-            progress.stages_since_best += 1
 
         progress.stage_start = self.state.iteration
         self.descent.floor = STAGE_FACTOR * lam
-        is_lowest = self.descent.floor < LOWEST_LAMBDA * self.descent.lambda_max
-        if progress.stages_since_best >= WORSE_STAGES or is_lowest:
+        if not is_better or self.descent.floor < LOWEST_LAMBDA * self.descent.lambda_max:
             progress.is_finished = True
             self.descent.floor = progress.best_lambda or lam
 
     def has_arrived(self) -> bool:
         return self.progress.is_finished and self._stage_length() >= WINDOW
+
+    def notes(self) -> list[str]:
+        rule = self.iterate.settings.lam
+        if self.iterate.penalty.operator is None or rule == "optimal":
+            return []
+        text = (
+            f"With total variation or sparse.operator, lo-cir estimates {rule} only roughly, so "
+            "lambda may be far from the best. Set data.sigma and leave out sparse.lambda, or give "
+            'a number. "primal-dual" has no such fault, but needs p = 1 and no smooth part.'
+        )
+        return [WarningNote(text)]
 
     def _stage_length(self) -> int:
         return self.state.iteration - self.progress.stage_start
@@ -104,8 +111,6 @@ class Scan(Continuation):
     def _stage_is_over(self) -> bool:
         if self._stage_length() < SHORTEST_STAGE:
             return False
-        if self._stage_length() >= LONGEST_STAGE:
-            return True
         objective = self.state.history["objective"]
         return objective[-3] - objective[-1] <= SETTLED_OBJECTIVE * objective[-1]
 

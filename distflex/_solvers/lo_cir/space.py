@@ -8,6 +8,8 @@ import numpy as np
 
 from ..._kernels import kernels
 from ..gap import SmoothTerms, certify
+from ..penalties.operator import MatrixOperator
+from ..penalties.penalty import Penalty
 from ..problem import Problem, Settings
 from ..projected.problem import DiagonalForm
 from ..space import Space, ratio, require_finite
@@ -27,7 +29,7 @@ LARGEST_COHERENCE = 50.0
 TAU_OVER_STEP = 0.01
 # ... but not below this, where the weights would span more than the Gram matrices can hold.
 SMALLEST_TAU = 1e-8
-# With total variation or bounds, a small τ makes the direction's equations hard to solve. So
+# With an operator or bounds, a small τ makes the direction's equations hard to solve. So
 # τ/max|x| starts at this ...
 COUPLED_FIRST_TAU = 1e-3
 # ... and falls only to this multiple of the relative step.
@@ -65,8 +67,9 @@ class LoCirSpace(Space):
         self.AZ = state.basis("AZ", self.A.data, 4, 4)  # Az, AΔ, Ax and r
         self.z, self.step, self.x = self.Z.rows
         self.Az, self.A_step, self.Ax, self.r = self.AZ.rows
-        self.weights = state.vector("weights", unknowns)
-        self.last_weights = state.vector("last_weights", unknowns)
+        weighed = unknowns if self.penalty.operator is None else self.penalty.operator.positions
+        self.weights = state.vector("weights", weighed)
+        self.last_weights = state.vector("last_weights", weighed)
         self.D = state.vector("D", unknowns)
         self.H = state.vector("H", unknowns)
         self.measures = state.keep(Measures())
@@ -87,9 +90,11 @@ class LoCirSpace(Space):
             D=self.D,
         )
         self.lambda_rule = _make_rule(self.iterate)
+        # Lx is about this much larger than x, and so is the τ that suits it.
+        self._row_norm = _typical_row_norm(self.penalty)
         self.coupled = None
-        if self.penalty.differences or (self.penalty.bounds and self.keeps_bounds):
-            self.coupled = CoupledTerms(self.iterate)
+        if self.penalty.operator or (self.penalty.bounds and self.keeps_bounds):
+            self.coupled = CoupledTerms(self.iterate, self._row_norm)
             self.tau_pace = COUPLED_TAU_OVER_STEP
             self.smoothing.tau_ratio = COUPLED_FIRST_TAU
 
@@ -254,6 +259,7 @@ class LoCirSpace(Space):
 
     def notes(self) -> list[str]:
         notes = self.chooser.notes(self.problem.noise_known)
+        notes += self.lambda_rule.notes()
         stop = self.state.stop
         if stop is not None and stop.status != "interrupted" and self._gap > self.loose_gap:
             notes.append(
@@ -288,9 +294,9 @@ class LoCirSpace(Space):
         self.exhausted = state.scale == 0
         size = state.scale or 1.0
         weight = self.penalty.typical_weight(size)
-        self.weights[:] = weight
+        self.weights[:] = weight * self._row_norm ** (self.penalty.p - 2)
         # At λ_max, the penalty's gradient λW²x balances the largest gradient of the misfit.
-        rule.begin(largest_gradient / (size * weight))
+        rule.begin(largest_gradient / (size * weight * self._row_norm**self.penalty.p))
         if self.problem.guess is not None and not self.exhausted:
             self._take_guess(self.problem.coefficients(self.problem.guess))
         elif rule.group_weights is not None:
@@ -349,7 +355,9 @@ class LoCirSpace(Space):
     def _reweight(self, x: np.ndarray, tau: float) -> float:
         """Set W² at x, and return this rank's part of P(x)."""
         rule = self.lambda_rule
-        return self.penalty.weigh(x, tau, self.weights, rule.group_weights, rule.descent.debiasing)
+        return self.penalty.weigh(
+            x, tau * self._row_norm, self.weights, rule.group_weights, rule.descent.debiasing
+        )
 
     def _adapt_preconditioner(self, y: np.ndarray, norm_in_A: float, norm_in_D: float) -> None:
         """The norms are ‖AΔ‖² and ΔᵀDΔ, for the step just taken."""
@@ -384,6 +392,15 @@ class LoCirSpace(Space):
         if bounds is None:
             return self.x
         return self.problem.coefficients(bounds.clip(self.problem.synthesis(self.x)))
+
+
+def _typical_row_norm(penalty: Penalty) -> float:
+    """That of a user's operator, and else 1. Collective."""
+    operator = penalty.operator
+    if not isinstance(operator, MatrixOperator):
+        return 1.0
+    total = operator.positions.team.sum([np.sum(operator.squared_row_norms)])[0]
+    return float(total / operator.positions.size) ** 0.5
 
 
 def _make_rule(iterate: Iterate) -> Continuation:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._kernels import kernels
 from .bounds import Bounds
-from .differences import Differences
 from .groups import Groups, Singles
+from .operator import PenaltyOperator
 
 # Debiasing leaves a large group this fraction of its penalty. With none, the group's many entries
 # would be free to fit the noise.
@@ -23,20 +23,21 @@ DEBIASED_FRACTION = 0.2
 class Penalty:
     """P(x) = (1/p) Σ_g ω_g (‖x_g‖² + τ²)^(p/2) + l1_ratio Σ (x² + τ²)^½ + (l2_ratio/2) ‖x‖².
 
-    With `differences`, x_g is the gradient at a pixel, and P is the total variation. The `bounds`
-    hold for the sparse part itself, after any transform.
+    With an `operator` L, the penalty is P(Lx), and the groups are groups of L's rows. For total
+    variation, x_g is then the gradient at a pixel. The `bounds` hold for the sparse part itself,
+    after any transform.
     """
 
     groups: Groups
     p: float = 1.0
     l1_ratio: float = 0.0
     l2_ratio: float = 0.0
-    differences: Differences | None = None
+    operator: PenaltyOperator | None = None
     bounds: Bounds | None = None
 
     @property
     def is_entrywise(self) -> bool:
-        return isinstance(self.groups, Singles) and self.differences is None
+        return isinstance(self.groups, Singles) and self.operator is None
 
     def weigh(
         self,
@@ -46,8 +47,8 @@ class Penalty:
         group_weights: np.ndarray | None = None,
         debiasing: float = 0.0,
     ) -> float:
-        """Fill `out` with W², so that ∇P = W²x, and return this rank's part of P(x). For total
-        variation, W² weighs each pixel's gradient.
+        """Fill `out` with W², so that ∇P = W²x, and return this rank's part of P(x). With an
+        operator, W² has an entry for each position of Lx, and ∇P = LᵀW²Lx.
 
         `group_weights` are the ω, by default 1. With a `debiasing` κ, the penalty on a group is
         lowered as its term in the sum grows past 1/κ.
@@ -69,6 +70,13 @@ class Penalty:
     def typical_weight(self, size: float) -> float:
         """W² for a lone entry of this size."""
         return size ** (self.p - 2) + self.l1_ratio / size + self.l2_ratio
+
+    def field_squares(self, field: np.ndarray) -> np.ndarray:
+        """The squared norm of each of this rank's groups, in a field such as Lx."""
+        if len(field) == 1:
+            return self.groups.squares(field[0])
+        assert isinstance(self.groups, Singles)
+        return np.einsum("cp,cp->p", field, field)
 
     def _weigh_groups(
         self,
@@ -95,7 +103,6 @@ class Penalty:
         return float(terms[self.groups.owned].sum())
 
     def _squares(self, x: np.ndarray) -> np.ndarray:
-        if self.differences is None:
+        if self.operator is None:
             return self.groups.squares(x)
-        field = self.differences.apply(x)
-        return np.einsum("an,an->n", field, field)
+        return self.field_squares(self.operator.apply(x))
