@@ -6,6 +6,7 @@ import json
 import resource
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -64,11 +65,15 @@ def run(folder: Path, overrides: list[str], ranks: int = 1) -> dict[str, Any]:
     return json.loads((folder / "out" / "summary.json").read_text())
 
 
+def regional_totals(summary: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Each region's mean and its sd, without those of the whole domain."""
+    regions = [total for name, total in summary["totals"].items() if name != "all"]
+    return np.array([total["mean"] for total in regions]), np.array([t["sd"] for t in regions])
+
+
 def totals_apart(found: dict[str, Any], means: np.ndarray, sd: np.ndarray) -> tuple[float, float]:
     """How far a summary's worst total is from these, in its sd, and its worst sd, as a fraction."""
-    regions = [total for name, total in found["totals"].items() if name != "all"]
-    own_means = np.array([total["mean"] for total in regions])
-    own_sd = np.array([total["sd"] for total in regions])
+    own_means, own_sd = regional_totals(found)
     uncertain = sd > 0
     worst_mean = np.max(np.abs(own_means - means)[uncertain] / sd[uncertain])
     worst_sd = np.max(np.abs(own_sd[uncertain] / sd[uncertain] - 1))
@@ -126,15 +131,27 @@ def bounds_row(folder: Path) -> list[Any]:
     return [name, summary["method"], ours, free, ours / free, remark]
 
 
-def rows(scratch: Path) -> Iterator[list[Any]]:
-    week = write_job(scratch / "week", sites=4, hours=168)
+def coarsening_rows(folder: Path) -> Iterator[list[Any]]:
+    """Against the exact totals, which the last run left in the folder."""
+    exact = json.loads((folder / "out" / "summary.json").read_text())
+    for groups in (2500, 1000):
+        seconds, summary = timed(partial(run, folder, [f"solver.coarsen={groups}"]))
+        worst_mean, worst_sd = totals_apart(summary, *regional_totals(exact))
+        found = summary["coarsened"]
+        yield [found["groups"], seconds, worst_mean, found["error"], f"{worst_sd:.2%}"]
+
+
+def rows(week: Path, month: Path) -> Iterator[list[Any]]:
     yield fit_row(week)
     yield bounds_row(week)
-    month = write_job(scratch / "month", sites=4, hours=672)
     yield solve_row(month, "totals")
     yield solve_row(month, "map")
 
 
 def report() -> None:
     with tempfile.TemporaryDirectory(dir=".") as scratch:
-        table(["Case", "Method", "distflex, s", "Peer, s", "Ratio", "Check"], rows(Path(scratch)))
+        week = write_job(Path(scratch, "week"), sites=4, hours=168)
+        month = write_job(Path(scratch, "month"), sites=4, hours=672)
+        table(["Case", "Method", "distflex, s", "Peer, s", "Ratio", "Check"], rows(week, month))
+        header = ["Groups", "Seconds", "Worst total, in sd", "Its estimate", "Worst sd"]
+        table(header, coarsening_rows(month))
