@@ -1,7 +1,7 @@
 """A year of hourly footprints at 20 sites on the European grid, from `mpiexec` to exit on two
-ranks: monthly steps that are correlated over a month, solver.coarsen = 2500, and monthly totals with
-their sd for 104 regions. It reads 80 GB, which takes 7 GB of the working directory, since each site's
-twelve files share their values. They are not compressed. Its checkpoints take up to 12 GB more."""
+ranks: monthly steps that are correlated over a month, solver.coarsen = 2500, and monthly totals
+with their sd for 104 regions. It reads 80 GB, which is not compressed. That takes 7 GB of the
+working directory, since each site's twelve files share their values. Checkpoints take 12 GB."""
 
 import json
 import tempfile
