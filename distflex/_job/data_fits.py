@@ -40,6 +40,11 @@ def check_data_fits(job: Job) -> None:
             f"{keys[0]} solves again after each solve has converged, so it cannot go with "
             "solver.stop_early = false. Remove that."
         )
+    if job["data.outliers"] and "gmres" in (job["solver.method"] or ""):
+        raise job.error(
+            f'data.outliers leaves rows out, but "{job["solver.method"]}" needs a square model. '
+            "Leave out solver.method."
+        )
     for key in lognormal_keys(job):
         _check_lognormal(job, key)
     if is_poisson(job):

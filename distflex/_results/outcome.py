@@ -86,7 +86,8 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) 
         outcome.outliers = list_outliers(inputs, predictions)
         summary["outliers"] = [line["observation"] for line in outcome.outliers]
         summary["notes"] += listing_notes(outcome.outliers)
-        outcome.fields["outlier"] = listed_field(inputs, inputs.observations.is_outlier * 1.0)
+        flags = inputs.plan.data.zeros() + inputs.observations.is_outlier
+        outcome.fields["outlier"] = listed_field(inputs, flags)
     else:
         summary["notes"] += unasked_warnings(inputs, space, predictions)
 

@@ -23,6 +23,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..._parallel.basis import Basis
+from ..._parallel.layout import Layout
 from ..problem import Problem, Settings
 from ..space import Space, ratio, require_finite
 from ..state import State, empty
@@ -60,10 +62,10 @@ class RecyclingSpace(Space):
         assert isinstance(settings.alpha, float)
         self._alpha = settings.alpha
         data = self.A.data
-        # There is room for the longest pass, beside as many directions from earlier ones.
-        self._longest = min(settings.max_iterations, data.size)
-        self._D = shared.basis("directions", data, 2 * self._longest + 1)
-        self._Y = shared.basis("products", data, 2 * self._longest + 1)
+        # There is room for the longest pass, beside the directions of earlier ones.
+        room = settings.max_iterations + min(settings.max_iterations, data.size) + 1
+        self._D = _with_room(shared, "directions", data, room)
+        self._Y = _with_room(shared, "products", data, room)
         self._p = shared.vector("p", data)
         self._starts = shared.keep(PassStarts())
         self._residual = self.state.vector("residual", data)  # b − Sp
@@ -72,7 +74,7 @@ class RecyclingSpace(Space):
 
     def start(self) -> None:
         starts = self._starts
-        if self._D.count > self._longest:
+        if self._D.count > self.settings.max_iterations:
             self._D.count = 0
             self._Y.count = 0
             starts.first_rows = np.zeros(0)
@@ -151,3 +153,12 @@ class RecyclingSpace(Space):
         for rows in earlier:
             result += (coefficients.pop() - self.team.sum(Y[rows] @ result)) @ D[rows]
         return result
+
+
+def _with_room(state: State, name: str, layout: Layout, room: int) -> Basis:
+    """The state's basis of this name. One from a run with a lower cap on iterations is enlarged."""
+    basis = state.basis(name, layout, room)
+    if basis.capacity < room:
+        state.bases[name] = Basis(layout, room, basis.count)
+        state.bases[name].rows[:] = basis.rows
+    return state.bases[name]
