@@ -27,6 +27,8 @@ from .team import Team
 _PANEL_WIDTH = 256
 # A large matrix has at most about this many panels, which keeps the messages few.
 _MOST_PANELS = 48
+# `add` asks for so many columns at a time, since a product holds several such blocks.
+_COLUMNS_AT_ONCE = 128
 
 
 class NotPositiveDefinite(ArithmeticError):
@@ -78,8 +80,12 @@ class Triangle:
         """Add a matrix that is given by its product with a block."""
         for panel in range(self.panels):
             span = self.span(panel)
-            block = times(unit_vectors(self.size, span))[: span.stop, self._mine]
-            self.panel(panel)[: span.stop, : block.shape[1]] += block
+            own = self.own_columns(panel)
+            for first in range(span.start, span.stop, _COLUMNS_AT_ONCE):
+                wanted = range(first, min(first + _COLUMNS_AT_ONCE, span.stop))
+                block = times(unit_vectors(self.size, wanted))
+                inside = (own >= wanted.start) & (own < wanted.stop)
+                self.panel(panel)[: span.stop, inside] += block[: span.stop, own[inside] - first]
 
     def product(self, vector: np.ndarray) -> np.ndarray:
         padded = self._padded(vector)

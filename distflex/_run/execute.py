@@ -149,7 +149,7 @@ class Run:
     def _load(self, cleanup: ExitStack) -> tuple[Inputs, Space]:
         team = self.team
         self.supervisor.pause()
-        found = survey_job(self.job, team, self.supervisor.pause)
+        found = survey_job(self.job, team, self.supervisor.pause, self.screen.phase)
         iterative_method = found.settings.name
         available = available_per_rank(team)
         has_callback = self.options.callback is not None
