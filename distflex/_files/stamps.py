@@ -18,6 +18,8 @@ from .variables import Variable
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 _NUMERIC_DATE = re.compile(r"^(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d),?")
+# A clock time, and then a zone such as "CET". Before version 3, pandas would take that for UTC.
+_UNKNOWN_ZONE = r"[T _]\d\d?:\d\d[\d:.,]* *(?:[AaPp][Mm] *)?\(?(?!UTC|GMT|Z\b|[AP]M\b)[A-Z]{1,5}\b"
 _NAMED_MONTH = (
     r"(?i)(?=.*\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[^:]*\d\D+\d+(?![:\d])"
 )
@@ -198,6 +200,7 @@ def _parsed(column: Variable, cells: Any) -> np.ndarray:
         is_midnight = (left != cells[is_left]).to_numpy()
         # pandas would complete other text by guesses, and would read "UTC+1" as behind UTC.
         is_whole = left.str.match(r"\d{4}([-/.])\d\d?\1\d") | left.str.match(_NAMED_MONTH)
+        is_whole &= ~left.str.contains(_UNKNOWN_ZONE)
         left = left.str.replace(r"(?:UTC|GMT) ?(?=[-+]\d)", "", regex=True)
         dates[is_left] = _hours(left.where(is_whole, ""), "mixed") + 24 * is_midnight
     _require(column, np.isnan(dates) & is_present, "is not a date, or its zone is unknown")

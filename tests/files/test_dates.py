@@ -129,6 +129,7 @@ def test_undated_tables(text, table):
         ("date,x\n13/07/2014,1\n07/13/2014,2\n", "line 3.*not a date"),
         ("date,x\n2014-02-28,1\n2014-02-30,2\n", "line 3.*not a date"),
         ("time,x\n2014-07-01 01:00 CET,1\n", "line 2.*zone"),
+        ("time,x\n1 Jul 2014 1:00:30 PM EST,1\n", "line 2.*zone"),
         ("date,x\n140701,1\n1e999,2\n", "line 3.*not a date"),
         ("local time,x\n2014-07-01 01:00,1\n", "offset from UTC"),
         ("year,month,day,x\n2014,6,31,1\n", "line 2.*past its month"),
