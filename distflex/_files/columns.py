@@ -130,7 +130,7 @@ class TableFile(Dataset):
 
     def _units(self, number: int) -> str | None:
         """From the header, or else from a column that gives the same units in every row."""
-        units = self.table.units(number)
+        units = self.table.units(number, holds_values=True)
         column = self.find("unit", "units")
         if column is None or not column.is_text or self.rules.units:
             return units
@@ -201,7 +201,7 @@ def _block(request: Request, table: Table) -> Source:
     source = DenseSource(request, values[:, 0] if table.width == 1 else values)
     source.header_guess = is_header
     if table.width == 1:
-        source.units = table.units(0)
+        source.units = table.units(0, holds_values=True)
     return source
 
 

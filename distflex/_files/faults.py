@@ -34,24 +34,31 @@ def as_fault_of(name: object) -> Iterator[None]:
             yield
     except InputError:
         raise
-    except Unusable as error:
-        raise InputError(f"{name} {error}") from None
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{name} does not exist; check the path") from None
-    except PermissionError:
-        raise InputError(f"{name} cannot be read: permission denied; get read access") from None
-    except MemoryError:
-        raise InputError(
-            f"{name} does not fit in memory; use more ranks, or a sparse or binary format"
-        ) from None
-    except ImportError as error:
-        raise InputError(f"{name} needs a missing package ({error}); install it") from error
+    except (Unusable, FileNotFoundError, NotADirectoryError, PermissionError, MemoryError) as error:
+        raise fault_of(name, error) from None
     except Exception as error:  # The libraries raise almost any type for damaged bytes.
-        cause = " ".join(str(error).split())[:_LONGEST_CAUSE] or type(error).__name__
-        raise InputError(
-            f"{name} is cut off or damaged ({cause}), as when a copy is cut short; "
-            "copy or write the file again"
-        ) from error
+        raise fault_of(name, error) from error
+
+
+def fault_of(name: object, error: Exception) -> InputError:
+    """The message for a failure in reading the file `name`."""
+    if isinstance(error, Unusable):
+        return InputError(f"{name} {error}")
+    if isinstance(error, FileNotFoundError | NotADirectoryError):
+        return InputError(f"{name} does not exist; check the path")
+    if isinstance(error, PermissionError):
+        return InputError(f"{name} cannot be read: permission denied; get read access")
+    if isinstance(error, MemoryError):
+        return InputError(
+            f"{name} does not fit in memory; use more ranks, or a sparse or binary format"
+        )
+    if isinstance(error, ImportError):
+        return InputError(f"{name} needs a missing package ({error}); install it")
+    cause = " ".join(str(error).split())[:_LONGEST_CAUSE] or type(error).__name__
+    return InputError(
+        f"{name} is cut off or damaged ({cause}), as when a copy is cut short; "
+        "copy or write the file again"
+    )
 
 
 def file_size(path: Path) -> int:

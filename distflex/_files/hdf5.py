@@ -4,6 +4,7 @@ Both are read through h5py, which can open a file without a lock. A job may open
 files, so nothing is looked up in one until it is needed.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -14,7 +15,7 @@ import numpy as np
 from .boxes import Box, Shape, extent, whole
 from .conventions import DEFAULT_FILL
 from .dataset import Dataset, kinds_of
-from .faults import Damaged, Unusable, as_fault_of, file_size
+from .faults import Damaged, Unusable, as_fault_of, fault_of, file_size
 from .names import Request
 from .source import DenseSource, Source, as_text
 from .sparse import CompressedSource, CoordinateSource
@@ -46,7 +47,7 @@ def open_file(request: Request) -> Any:
 
 def require_plausible(request: Request, dataset: Any) -> None:
     """Refuse a huge dataset that was declared but never written."""
-    declared = dataset.size * dataset.dtype.itemsize
+    declared = math.prod(dataset.shape) * dataset.dtype.itemsize
     if declared <= _PLAUSIBLE_BYTES or dataset.is_virtual or dataset.external:
         return
     size = file_size(request.path)
@@ -58,44 +59,80 @@ class Hdf5File(Dataset):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         self._file = open_file(request)
-        self.attrs = _Attributes(self._file["/"], self.path)
-        self._groups: dict[str, Any] = {"/": self._file}
-        self._arrays: list[_Hdf5Variable] = []
-        self._walk(self._file, "")
-        # A group that is reached by a link is not walked, but a dataset in it may be named.
-        named = (request.variable or "").strip("/")
-        if "/" in named and named not in (array.name for array in self._arrays):
-            self._add(named, self._file.get(named))
-        self.scale_names = {array.node.id: array.leaf for array in self._arrays}
-        self._stored = [array for array in self._arrays if not array.is_bare_dimension]
+        self.attrs = _Attributes(self._file, self.path)
+        self._nodes: dict[str, Any] = {}  # the groups and variables that have been opened, by name
 
-    def _walk(self, group: Any, prefix: str) -> None:
+    def find(self, *names: str) -> Variable | None:
+        """A variable with just the first name is found without opening all the others."""
+        if names and names[0] and "_contents" not in vars(self):
+            node = self._node(names[0].strip("/"))
+            if isinstance(node, _Hdf5Variable) and node.is_real and not node.is_bare_dimension:
+                return node
+        return super().find(*names)
+
+    def _node(self, name: str) -> Any:
+        """A group, a variable, or None for a name that leads to neither."""
+        import h5py
+
+        if name not in self._nodes:
+            self._nodes[name] = None
+            with as_fault_of(self.path), suppress(KeyError):
+                identifier = h5py.h5o.open(self._file.id, name.encode())
+                if isinstance(identifier, h5py.h5g.GroupID):
+                    self._nodes[name] = h5py.Group(identifier)
+                elif isinstance(identifier, h5py.h5d.DatasetID):
+                    dataset = h5py.Dataset(identifier, readonly=True)
+                    if dataset.shape is not None:
+                        self._nodes[name] = _Hdf5Variable(self, name.replace(_RENAMED, ""), dataset)
+        return self._nodes[name]
+
+    @cached_property
+    def _contents(self) -> dict[str, Any]:
+        """Every group and variable, by name."""
+        contents = {"/": self._file}
+        with as_fault_of(self.path):
+            self._walk(self._file, "", contents)
+        # A group that is reached by a link is not walked, but a dataset in it may be named.
+        named = (self.request.variable or "").strip("/")
+        if "/" in named:
+            contents.setdefault(named, self._node(named))
+        return contents
+
+    def _walk(self, group: Any, prefix: str, contents: dict[str, Any]) -> None:
         import h5py
 
         for name in group:
-            node = group.get(name)
-            self._add(prefix + name, node)
-            if isinstance(node, h5py.Group):
-                is_link = not isinstance(group.get(name, getlink=True), h5py.HardLink)
-                is_repeat = list(self._groups.values()).count(node) > 1
-                if not is_link and not is_repeat:
-                    self._walk(node, f"{prefix}{name}/")
+            node = self._node(prefix + name)
+            is_new_group = isinstance(node, h5py.Group) and node not in contents.values()
+            contents[prefix + name] = node
+            if is_new_group and isinstance(group.get(name, getlink=True), h5py.HardLink):
+                self._walk(node, f"{prefix}{name}/", contents)
 
-    def _add(self, name: str, node: Any) -> None:
-        import h5py
+    @cached_property
+    def _groups(self) -> dict[str, Any]:
+        return {name: node for name, node in self._contents.items() if hasattr(node, "keys")}
 
-        if isinstance(node, h5py.Group):
-            self._groups[name] = node
-        elif isinstance(node, h5py.Dataset) and node.shape is not None:
-            self._arrays.append(_Hdf5Variable(self, name.replace(_RENAMED, ""), node))
+    @cached_property
+    def _arrays(self) -> list["_Hdf5Variable"]:
+        return [node for node in self._contents.values() if isinstance(node, _Hdf5Variable)]
+
+    @cached_property
+    def _stored(self) -> list["_Hdf5Variable"]:
+        return [array for array in self._arrays if not array.is_bare_dimension]
+
+    @cached_property
+    def scale_names(self) -> dict[Any, str]:
+        """The name of each dimension, by the identifier of its dataset."""
+        return {array.node.id: array.leaf for array in self._arrays if "CLASS" in array.attrs}
 
     def _list_variables(self) -> list["_Hdf5Variable"]:
         return [array for array in self._stored if array.is_real or array.is_text]
 
     @cached_property
     def is_netcdf(self) -> bool:
-        owners: list[Any] = [self, *self._arrays]
-        is_marked = any(mark in owner.attrs for owner in owners for mark in _NETCDF_MARKS)
+        if any(mark in self.attrs for mark in _NETCDF_MARKS):
+            return True
+        is_marked = any(mark in array.attrs for array in self._arrays for mark in _NETCDF_MARKS)
         return is_marked or len(self._stored) < len(self._arrays)
 
     @cached_property
@@ -111,7 +148,8 @@ class Hdf5File(Dataset):
 
     def open_source(self, request: Request) -> tuple[Source, Variable | None]:
         arrays = {array.name: array for array in self._stored}
-        octave = {name for name, node in self._groups.items() if "OCTAVE_NEW_FORMAT" in node.attrs}
+        inner = {name: group for name, group in self._groups.items() if name != "/"}
+        octave = {name for name, group in inner.items() if "OCTAVE_NEW_FORMAT" in group.attrs}
         name = (request.variable or "").strip("/")
         if name in octave and f"{name}/value" in arrays:
             self.record.used.update([f"{name}/value", f"{name}/type"])
@@ -149,14 +187,23 @@ class _Attributes(Mapping[str, Any]):
     """Those of a group or dataset. Each is read once, when it is first asked for."""
 
     def __init__(self, node: Any, path: Any) -> None:
-        self._stored = node.attrs
+        self._node = node
         self._path = path
         self._values: dict[str, Any] = {}
 
     @cached_property
     def _keys(self) -> list[str]:
-        with as_fault_of(self._path):
-            return list(self._stored)
+        import h5py
+
+        names: list[bytes] = []
+        try:
+            h5py.h5a.iterate(self._node.id, names.append)
+        except Exception as error:
+            raise fault_of(self._path, error) from error
+        return [name.decode(errors="replace") for name in names]
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self._keys else default
 
     def __contains__(self, key: object) -> bool:
         return key in self._keys
@@ -171,9 +218,25 @@ class _Attributes(Mapping[str, Any]):
         if key not in self._keys:
             raise KeyError(key)
         if key not in self._values:
-            with as_fault_of(self._path):
-                self._values[key] = self._stored[key]
+            try:
+                self._values[key] = self._read(key)
+            except Exception as error:
+                raise fault_of(self._path, error) from error
         return self._values[key]
+
+    def _read(self, key: str) -> Any:
+        """Most attributes are one string of fixed length, which this reads in half h5py's time."""
+        import h5py
+
+        attribute = h5py.h5a.open(self._node.id, key.encode())
+        kind = attribute.get_type()
+        if isinstance(kind, h5py.h5t.TypeStringID) and not kind.is_variable_str():
+            size = kind.get_size()
+            if h5py.h5a.get_info(attribute).data_size == size:
+                text = np.zeros((), f"S{size}")
+                attribute.read(text, mtype=kind)
+                return text.item().partition(b"\0")[0]
+        return self._node.attrs[key]
 
 
 class _Hdf5Variable(StoredVariable):
@@ -186,14 +249,14 @@ class _Hdf5Variable(StoredVariable):
     @property
     def is_bare_dimension(self) -> bool:
         """netCDF stores a dimension without coordinates as a dataset too."""
-        name = self.attrs.get("NAME")
+        name = None if "units" in self.attrs else self.attrs.get("NAME")
         return isinstance(name, bytes) and name.startswith(_BARE_DIMENSION)
 
     @cached_property
     def is_text(self) -> bool:
         import h5py
 
-        return h5py.check_string_dtype(self.node.dtype) is not None
+        return not self.is_real and h5py.check_string_dtype(self.dtype) is not None
 
     @cached_property
     def is_netcdf(self) -> bool:  # type: ignore[override]
@@ -203,22 +266,37 @@ class _Hdf5Variable(StoredVariable):
 
     @cached_property
     def can_grow(self) -> bool:
-        return None in self.node.maxshape and self.is_netcdf and bool(self.stored_dims)
+        return bool(
+            self.grain and None in self.node.maxshape and self.is_netcdf and self.stored_dims
+        )
 
-    @property
+    @cached_property
     def grain(self) -> Shape | None:
-        return self.node.chunks
+        # Only a dataset that is stored in one piece has an offset, which is quick to ask for.
+        return self.node.chunks if self.node.id.get_offset() is None else None
 
     @cached_property
     def stored(self) -> Any:
         with as_fault_of(self.title):
             require_plausible(self._file.request, self.node)
-            if self.node.chunks:
+            if self.grain:
                 _load_filters(self.node)
             if not self.can_grow or self.is_text:
                 return self.node
             shape = tuple(self._file.record_counts[self.group, d] for d in self.stored_dims or ())
             return self.node if shape == self.node.shape else _Padded(self.node, shape)
+
+    def _stored_values(self, box: Box) -> np.ndarray:
+        """h5py takes longer to set up a selection than to read a small dataset whole."""
+        import h5py
+
+        is_whole = all(cut.indices(n) == (0, n, 1) for cut, n in zip(box, self.shape, strict=True))
+        if not is_whole or self.stored is not self.node or self.dtype.kind not in "iuf":
+            return super()._stored_values(box)
+        values = np.empty(self.shape, self.dtype)
+        if values.size:
+            self.node.id.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+        return values
 
     @cached_property
     def stored_dims(self) -> tuple[str, ...] | None:
@@ -227,7 +305,8 @@ class _Hdf5Variable(StoredVariable):
 
         rank = len(self.node.shape)
         if rank == 1 and "CLASS" in self.attrs and "DIMENSION_LIST" not in self.attrs:
-            return (self.leaf,) if self.attribute("CLASS") == "DIMENSION_SCALE" else None
+            is_scale = "REFERENCE_LIST" in self.attrs or self.node.is_scale
+            return (self.leaf,) if is_scale else None
         if "CLASS" in self.attrs and "_Netcdf4Coordinates" in self.attrs and rank == 2:
             return (self.leaf, "dim_1")  # An array of characters that names its own dimension.
         scales = self.attrs.get("DIMENSION_LIST", [()] * rank)

@@ -220,12 +220,13 @@ def _header_above(sheet: Sheet, start: int, width: int, length: int) -> tuple[Ro
             return before, start - 1  # `last` is a faulty row, and is reported when it is read
     if _fits(last, width, length):
         return last, start
+    firsts = [row.cells[0] for row in rows[start:]]
     if sheet.delimiter == SPACES:
-        if last.used == width - 1 and _are_row_names([row.cells[0] for row in rows[start:]]):
+        if last.used == width - 1 and _are_row_names(firsts):
             return Row(last.line, ["", *last.cells]), start  # R leaves its row numbers unnamed
         if not any(column_key(cell) in ("lat", "lon") for cell in last.cells):
             return None, start
-    elif last.used == width - 1 and _are_row_names([row.cells[0] for row in rows[start:]]):
+    elif last.used == width - 1 and _are_row_names(firsts):
         return Row(last.line, ["", *last.cells]), start
     elif last.used < 2:
         return None, start

@@ -42,6 +42,7 @@ class LabelledArray:
         self.units = file.rules.units or source.units
         self.scale = 1.0 if request.labels else file.rules.scale or 1.0
         self._times: dict[int | None, Times | None] = {}
+        self._positions: dict[tuple[int | None, str | None], dict[str, Position]] = {}
         self._follow_picks()
         # How it is stored, which decides how the ranks share the reading.
         self.is_sparse = source.sparse
@@ -117,6 +118,7 @@ class LabelledArray:
             narrow(self.file, "" if has_observations else None)
         self._follow_picks()
         self.forget_times()
+        self._positions.clear()
         vars(self).pop("companions", None)
 
     def forget_times(self) -> None:
@@ -189,6 +191,11 @@ class LabelledArray:
     def positions(self, skip: int | None = None, only: str | None = None) -> dict[str, Position]:
         """The best coordinate of each kind, leaving out those along the axis `skip`. The kinds are
         those of `positions.kind_of`; with `only`, the others are not read."""
+        if (skip, only) not in self._positions:
+            self._positions[skip, only] = self._read_positions(skip, only)
+        return self._positions[skip, only]
+
+    def _read_positions(self, skip: int | None, only: str | None) -> dict[str, Position]:
         candidates = [(v, axes) for v, axes in self.companions if axes and skip not in axes]
         found = find_positions(self.file, candidates)
         found = {kind: placed for kind, placed in found.items() if only in (None, kind)}

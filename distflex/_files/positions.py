@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from .calendars import is_dated
 from .dataset import Dataset
 from .names import column_key
 from .variables import Variable
@@ -67,8 +68,14 @@ class Position:
 def kind_of(variable: Variable) -> str | None:
     """By any of CF's marks or a usual name, "lat" or "lon"; or else "y" or "x" for a coordinate
     that runs north or east, but may not be the latitude or longitude of a cell's centre."""
-    marks = (variable.attribute(key) for key in ("units", "standard_name", "long_name", "axis"))
-    return kind_by_marks(variable.leaf, *(mark.lower() for mark in marks))
+    if is_dated(variable.units):
+        return None
+    marks = [variable.units.lower(), variable.attribute("standard_name").lower()]
+    kind = kind_by_marks(variable.leaf, *marks)
+    if kind in ("lat", "lon"):  # Each attribute takes time to read, so stop here if possible.
+        return kind
+    marks += [variable.attribute("long_name").lower(), variable.attribute("axis").lower()]
+    return kind_by_marks(variable.leaf, *marks)
 
 
 @lru_cache(maxsize=1024)

@@ -117,15 +117,19 @@ class Table:
         pattern = re.compile(rf"\W*{re.escape(key)}\s*[:=]\s*(.*?)[,;\s\"]*", re.IGNORECASE)
         return next((m[1] for line in self.comments if (m := pattern.fullmatch(line))), None)
 
-    def units(self, name: str | int) -> str | None:
-        """A column's units: from its name, a row of units, or the comments of NOAA and ICOS."""
+    def units(self, name: str | int, holds_values: bool = False) -> str | None:
+        """From a column's name, a row of units, or the comments of NOAA and ICOS. A comment that
+        gives units but names no column is for the one that `holds_values`."""
         column = self.column(name)
         name = self.names[column] if self.names else ""
         below = "".join(self._parsed[0].units[column : column + 1])
         below = column_units(below) or below.strip("-=")
         units = column_units(name) or below or self.stated(f"{name}:units")
-        measured = column_key(self.stated("parameter") or name)
-        if not units and column_key(name).partition("-")[0] in (measured, "stdev"):
+        measured = self.stated("parameter")
+        stem = column_key(name).partition("-")[0]
+        if measured is not None:
+            holds_values = stem == column_key(measured) or (holds_values and stem == "value")
+        if not units and (holds_values or stem == "stdev"):
             units = self.stated("measurement unit") or self.stated("units") or self.stated("unit")
         return units or None
 

@@ -68,7 +68,7 @@ class Variable(ABC):
 
     def attribute(self, key: str) -> str:
         """As text, which is empty if there is no such attribute."""
-        return attribute_text(self.attrs.get(key, ""))
+        return attribute_text(self.attrs[key]) if key in self.attrs else ""
 
     def numeric_attribute(self, key: str) -> np.ndarray:
         """As a vector, which is empty if there is no such attribute."""
@@ -103,6 +103,8 @@ class Variable(ABC):
 
 
 def attribute_text(value: Any) -> str:
+    if isinstance(value, str | bytes):
+        return as_text(value)
     items = np.ravel(value)
     if not items.size or items.dtype.kind in "Vc":
         return ""
@@ -173,7 +175,10 @@ class StoredVariable(Variable):
             if self.is_text:
                 return _parsed(self.texts()).reshape(self.shape)[box]
             require_real(self.dtype)
-            return self.packing.unpack(np.asarray(self.stored[box]), keep_single)
+            return self.packing.unpack(self._stored_values(box), keep_single)
+
+    def _stored_values(self, box: Box) -> np.ndarray:
+        return np.asarray(self.stored[box])
 
     def texts(self) -> list[str]:
         return self._texts if self.is_text else super().texts()

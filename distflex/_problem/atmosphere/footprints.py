@@ -7,6 +7,7 @@ receptor, whose time and place are in the file's name; its `time` is that of the
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -216,14 +217,26 @@ def _require_no_other_axis(array: LabelledArray, axes: Axes) -> None:
 
 def _ascending(array: LabelledArray, position: Position, is_lon: bool) -> tuple[Axis, bool]:
     """A coordinate in ascending order, and whether the file has it reversed."""
-    values = position.values
-    if len(values) and np.all(np.abs(values) <= (720 if is_lon else 90)):
-        axis, order = Axis.of(values, is_lon, array.bounds(position))
-        if np.all(np.diff(axis.centres) > 0) and np.all(np.abs(np.diff(order)) == 1):
-            return axis, bool(order[0])
-    raise InputError(
-        f"{array.file.path}: {position.name} is not a run of degrees in order. Correct it."
-    )
+    bounds = array.bounds(position)
+    edges = None if bounds is None else bounds.tobytes()
+    found = _ascending_axis(position.values.tobytes(), edges, is_lon)
+    if found is None:
+        raise InputError(
+            f"{array.file.path}: {position.name} is not a run of degrees in order. Correct it."
+        )
+    return found
+
+
+@lru_cache(maxsize=64)
+def _ascending_axis(centres: bytes, edges: bytes | None, is_lon: bool) -> tuple[Axis, bool] | None:
+    """It takes bytes, so that thousands of files on one grid can share the work."""
+    values = np.frombuffer(centres)
+    if not len(values) or not np.all(np.abs(values) <= (720 if is_lon else 90)):
+        return None
+    bounds = None if edges is None else np.frombuffer(edges).reshape(-1, 2)
+    axis, order = Axis.of(values, is_lon, bounds)
+    is_run = np.all(np.diff(axis.centres) > 0) and np.all(np.abs(np.diff(order)) == 1)
+    return (axis, bool(order[0])) if is_run else None
 
 
 def _lone_receptor(array: LabelledArray) -> Receptor | None:
@@ -405,7 +418,8 @@ def common_lattice(files: Sequence[FootprintFile]) -> Lattice:
     first = (whole or sorted(files, key=lambda file: -min(file.lattice.shape)))[0]
     lattice = first.lattice
     if not whole:
-        lattice = Lattice(*(_union(kind, first, files) for kind in ("lat", "lon")))
+        union = Lattice(*(_union(kind, first, files) for kind in ("lat", "lon")))
+        lattice = lattice if union.shape == lattice.shape else union
     for file in files:
         if corner(file, lattice) is None or (
             file.axes.receptor is not None and file.lattice.shape != lattice.shape
@@ -421,7 +435,10 @@ def common_lattice(files: Sequence[FootprintFile]) -> Lattice:
 
 def corner(file: FootprintFile, lattice: Lattice) -> tuple[np.ndarray, np.ndarray] | None:
     """The lattice's rows and columns at which a file's lie, in ascending order."""
-    rows, columns = file.lattice.lat.places_in(lattice.lat), file.lattice.lon.places_in(lattice.lon)
+    if file.lattice is lattice:
+        return np.arange(len(lattice.lat)), np.arange(len(lattice.lon))
+    rows = file.lattice.lat.places_in(lattice.lat)
+    columns = file.lattice.lon.places_in(lattice.lon)
     return None if rows is None or columns is None else (rows, columns)
 
 

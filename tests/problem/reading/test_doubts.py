@@ -1,0 +1,100 @@
+"""Whatever a file holds is used or listed, and what could change its meaning gets a warning.
+
+The names here are ones that the readers do not know.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests import towers as t
+
+HOUR = pd.Timedelta("1h")
+BAD = np.arange(48) % 6 == 1
+CH4 = "ch4 (ppb)"
+
+# Each takes the times and the values. Pasting the warning's lines must give the right values.
+MENDED = {
+    "Gültig": lambda T, v: {"time": T, CH4: v + 9 * BAD, "Gültig": 1 - BAD},
+    "remarque": lambda T, v: {"time": T, CH4: v + 9 * BAD, "remarque": np.where(BAD, "fuite", "")},
+    "qc": lambda T, v: {"time": T, CH4: v + 9 * BAD, "qc": np.where(BAD, 4, 1)},
+    "Versatz": lambda T, v: {"time": T + 2 * HOUR, CH4: v, "Versatz": 2},
+    "Weltzeit": lambda T, v: {"time": T - 7 * HOUR, "Weltzeit": T, CH4: v},
+}
+WARNED = {
+    "Sommerzeit": lambda T, v: {"time (Sommerzeit)": T, CH4: v},
+    "logger": lambda T, v: {"time_logger": T, CH4: v},
+    "wet": lambda T, v: {"time": T, "ch4_wet (ppb)": v},
+    "ch4_recalculated": lambda T, v: {"time": T, CH4: v, "ch4_recalculated": v + 3},
+}
+
+
+@pytest.mark.parametrize("name", MENDED)
+def test_a_warning_gives_the_lines_that_mend_it(tower, name):
+    tower.table(MENDED[name](tower.times, tower.values))
+    [warning] = [text for text in tower.read().warnings if name in text and "obs.csv" in text]
+    is_flag = name in ("Gültig", "remarque", "qc")
+    read = tower.read(lines=tower.remedy(warning))
+    assert read.warnings == []
+    assert read.series.to_numpy() == pytest.approx(tower.values[~BAD] if is_flag else tower.values)
+
+
+@pytest.mark.parametrize("name", WARNED)
+def test_a_doubtful_name_gets_a_warning_until_it_is_ignored(tower, kind, name):
+    tower.table(WARNED[name](tower.times, tower.values))
+    [warning] = tower.read(kind).warnings
+    assert name.lower() in warning.lower()
+    tower.assert_right(tower.read(kind, lines=f'[files."obs.csv"]\nignore = ["{name}"]'))
+
+
+@pytest.mark.parametrize("remark", ["Times are local time", "Each time is the end of the hour"])
+def test_a_remark_above_the_table(tower, remark):
+    tower.table({"time": tower.times, CH4: tower.values}, above=f"# {remark}\n")
+    [warning] = tower.read().warnings
+    assert remark in warning
+
+
+def test_two_series_in_one_table(tower):
+    values = np.column_stack([tower.values, tower.values + 40]).ravel()
+    tower.table({"time": tower.times.repeat(2), CH4: values, "Ebene": [97.5, 10.5] * 48})
+    [warning] = tower.read().warnings
+    assert "Ebene" in warning
+    tower.assert_right(tower.read(lines='[files."obs.csv"]\nkeep = { Ebene = 97.5 }'))
+
+
+def test_an_hour_beside_the_day(tower):
+    tower.table({"date": tower.times.date, "Stunde": tower.times.hour, CH4: tower.values})
+    [warning] = tower.read().warnings
+    tower.assert_right(tower.read(lines=tower.remedy(warning)))
+
+
+def test_what_is_not_used_is_listed_unless_another_key_uses_it(tower):
+    tower.table({"time": tower.times, CH4: tower.values, "w": 2 + BAD, "foo": np.sin(tower.hours)})
+    read = tower.read("model")
+    assert "not used in obs.csv: w, foo" in read.survey.account
+    assert len(read.warnings) == 1
+    read = tower.read("model", keys={"data.sigma": "obs.csv:w"})
+    assert "not used in obs.csv: foo" in read.survey.account
+    assert read.warnings == []
+
+
+def test_an_array_with_the_footprints_axes_and_units(tower, kind):
+    more = {
+        "deep_past": ("time lat lon", tower.fp, {"units": "ppm/(umol m-2 s-1)"}),
+        "orography": ("lat lon", tower.prior, {"units": "m"}),
+    }
+    t.write_name("fp.nc", tower.hours, tower.fp, **more)
+    [warning] = tower.read(kind).warnings
+    assert "deep_past" in warning
+    tower.assert_right(tower.read(kind, lines=tower.remedy(warning)))
+
+
+def test_a_profile_for_each_observation(tower, kind):
+    t.write(
+        "obs.nc",
+        time=("time", tower.hours, t.SINCE),
+        xch4=("time", tower.values, {"units": "ppb"}),
+        Empfindlichkeit=("time layer", np.full((48, 5), 0.9)),
+    )
+    [warning] = tower.read(kind, "obs.nc").warnings
+    assert "Empfindlichkeit" in warning
