@@ -1,4 +1,4 @@
-"""One tower's files, which a test replaces one at a time, and the two kinds of job that read them."""
+"""One tower's files, which a test replaces one at a time, and two kinds of job that read them."""
 
 import json
 from dataclasses import dataclass
