@@ -120,6 +120,8 @@ def survey(reading: Reading, origin: Origin) -> Survey:
         regions = (regions or Regions.none(unknowns)).with_domain()
     if job["output.period"] is not None and grid.spans is None:
         raise job.error("output.period needs dated steps. Set grid.start and grid.step_hours.")
+    if job["output.period"] is not None and grid.axis == 0:
+        raise job.error("output.period needs a grid of cells. Give the periods as output.regions.")
     reading.settle()
     return Survey(reading, origin, grid, settings, smooth, sparse, truth, guess, regions)
 

@@ -25,7 +25,7 @@ class RegionMeans:
     """A *block* holds this rank's share of a field in each of its columns.
 
     A share is seen as an array of steps × cells. Without a grid of cells it has one step, and each
-    unknown is a cell of area 1.
+    unknown is a cell of area 1, or of its hours if the unknowns are dated.
     """
 
     def __init__(self, inputs: Inputs) -> None:
@@ -40,6 +40,8 @@ class RegionMeans:
         self._areas = np.ones((1, 1))  # a column
         if inputs.grid.cells is not None:
             self._areas = inputs.grid.cells.area[layout.start : layout.stop, None]
+        elif inputs.grid.axis == 0 and inputs.grid.spans is not None:
+            self._areas = np.diff(inputs.grid.spans)[layout.start : layout.stop]
 
         self.periods = _step_weights(inputs, self._steps)
         # For each period, each region's area.
@@ -100,7 +102,7 @@ def count_periods(inputs: Survey) -> int:
 def _step_weights(inputs: Inputs, steps: int) -> dict[str, PeriodWeights]:
     """For ALL and for each period of output.period, each step's share of the period's hours."""
     spans = inputs.grid.spans
-    if spans is None:
+    if spans is None or inputs.grid.axis == 0:
         return {ALL: PeriodWeights(slice(0, steps), np.full(steps, 1 / steps))}
     weights = {}
     for name, (start, end) in _periods(spans, inputs.job["output.period"]).items():

@@ -94,3 +94,14 @@ def test_a_matrix_with_rs_row_names(tower, corner, names):
     )
     result = run_job("job.toml", overrides=["output.figure=false"], directory="out")
     assert result.solution.array_r == pytest.approx([1, 2, 3])
+
+
+def test_regions_of_dated_unknowns_weigh_them_by_their_length(tower):
+    A = np.random.default_rng(0).random((48, 3))
+    t.write("box.nc", time=("time", [0.0, 6, 30], t.SINCE), H=("obs time", A))
+    np.save("b.npy", A @ [1, 2, 4])
+    keys = ['model.matrix = "box.nc"', 'data.values = "b.npy"', 'solver.method = "lsqr"']
+    keys += ['output = { regions = ["a", "a", "b"], figure = false }']
+    Path("job.toml").write_text("\n".join(keys))
+    totals = run_job("job.toml", directory="out").summary["totals"]
+    assert [totals[name]["mean"] for name in "ab"] == pytest.approx([(6 + 2 * 24) / 30, 4])
