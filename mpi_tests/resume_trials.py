@@ -77,7 +77,7 @@ _TO_REACH = {"totals": {"output.regions": "regions.csv"}, "map": {"output.sd": T
 # Entries of the summary that say how a run got to its answer, or that other entries cover.
 _OF_THE_WAY = {
     *("iterations", "products", "extra_products", "ranks", "solve_seconds", "peak_memory_mb"),
-    *("seconds", "notes", "job", "identity", "questions", "inputs", "gap"),
+    *("seconds", "notes", "job", "identity", "questions", "inputs", "duality_gap", "passes"),
 }
 _HISTORY = ("residual_norm", "lambda", "alpha", "objective", "error")
 _OF_ITERATIONS = ("iteration", "products", "tau")

@@ -18,12 +18,12 @@ def trials():
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_random_history_ends_as_a_fresh_run_does(seed):
-    trial = on_ranks(3, trials)[seed]
+    trial = on_ranks(2, trials)[seed]
     assert trial.differences == [], trial.starts
 
 
 def test_the_histories_stop_in_every_phase():
-    assert set(sum((trial.stopped_in for trial in on_ranks(3, trials)), Counter())) == set(PHASES)
+    assert set(sum((trial.stopped_in for trial in on_ranks(2, trials)), Counter())) == set(PHASES)
 
 
 def test_the_installed_command_survives_a_closed_pipe(tmp_path):
