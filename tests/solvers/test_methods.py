@@ -12,7 +12,8 @@ from distflex._solvers.methods import METHODS
 from tests import dense
 from tests.dense import distance
 
-PUBLISHED = [name for name in METHODS if name not in ("hybrid-sd", "lo-cir", "working-set")]
+OTHERS = ("hybrid-sd", "lo-cir", "working-set", "primal-dual")
+PUBLISHED = [name for name in METHODS if name not in OTHERS]
 FLEXIBLE = [name for name in PUBLISHED if METHODS[name].takes_sparse]
 MONOTONE = [name for name in METHODS if name.split("-")[0] in ("irw", "ir", "cir", "lo")]
 
