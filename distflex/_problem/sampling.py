@@ -17,6 +17,7 @@ from .._job.job import Job
 from .._operators.noise import Series
 from .._parallel.layout import Layout
 from .atmosphere.boundary import EDGES
+from .atmosphere.windows import HourlyRecord
 from .paired import dates_of_values
 from .reading import Reading
 
@@ -33,6 +34,7 @@ class Sampling:
     listed: np.ndarray | None = None  # whether the results show it; None if all
     dropped: dict[str, Counter[str]] = field(default_factory=dict)  # by site and cause
     positions: np.ndarray | None = None  # the (lat, lon) of its receptor, which may be NaN
+    records: dict[str, HourlyRecord] = field(default_factory=dict)  # by site
 
     def site_of(self, indices: np.ndarray) -> np.ndarray:
         return np.zeros(len(indices), np.intp) if self.site is None else self.site[indices]

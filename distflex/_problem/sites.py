@@ -3,16 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
-from .._files import remedied
 from .._grid.dates import shown
 from .._grid.gases import flux_units_in
 from .._grid.grid import Cells, Grid
-from .._grid.maps import Maps, span_note
+from .._grid.maps import Maps
 from .._grid.periods import holding
 from .._job.priors import prior_means
 from .._notes import WarningNote
@@ -22,8 +19,9 @@ from .._operators.model import DenseSize, ModelPlan
 from .._parallel.layout import Layout
 from .._parallel.memory import check_size
 from .atmosphere.averaging import Averaging
-from .atmosphere.boundary import Boundary, BoundaryFile
+from .atmosphere.background import column_background_warnings, given_background, open_boundary
 from .atmosphere.coarsening import Coarsened, by_files, choose_groups, coarsen
+from .atmosphere.footprint_checks import footprint_notes
 from .atmosphere.footprints import FootprintFile, common_lattice
 from .atmosphere.network import Network, list_footprints, read_network, step_edges, survey_files
 from .atmosphere.transport import Piece, Seen, Transport
@@ -31,17 +29,10 @@ from .fields import Share
 from .fluxes import open_maps, stated_units, units_remedy, unstated
 from .observations import Observations, with_errors
 from .origin import Origin
-from .reading import Reading, counted, files_of
+from .reading import Reading, counted
 from .regions import find_mask
 from .sampling import Sampling
-from .series import read_series
 from .smooth_prior import SmoothPrior
-
-# NAME rounds each slice of a footprint to five decimals, which loses a few percent of its sum.
-_SLICES_TOLERANCE = 0.1
-# How far the fractions of the particles that leave may miss 1, or a column's modelled weight.
-_PARTICLES_TOLERANCE = 0.01
-_COLUMN_TOLERANCE = 0.02
 
 
 def from_sites(reading: Reading) -> Origin:
@@ -62,8 +53,8 @@ def from_sites(reading: Reading) -> Origin:
     check_size(team, len(network.values), shape[0] * shape[1], "[sites]")
     cells = Cells.filling(lattice)
     grid = Grid(shape, cells, dates=edges[:-1], lattice=lattice, edges=edges, is_models_own=False)
-    background = team.first(lambda: _given_background(reading, network))
-    boundary, boundary_account = _open_boundary(reading, network)
+    background = team.first(lambda: given_background(reading, network))
+    boundary, boundary_account = open_boundary(reading, network)
     find_mask(reading, "output.regions", grid)
 
     by_edge = "edge" in job.get("background.per", ())
@@ -80,10 +71,9 @@ def from_sites(reading: Reading) -> Origin:
         plan = coarse.plan
         transport.seen.detail += coarse.missed_signal
     seen = Seen(**team.sums(**vars(transport.seen)))
-    reading.notes += _column_warnings(reading, network, background)
+    reading.notes += column_background_warnings(reading.job, network, background)
     background = background + gain * seen.detail + seen.inflow / fraction + network.retrieval_prior
-    reading.notes += _incomplete_slices(network, files, seen)
-    _check_footprints(reading, network, files, seen)
+    reading.notes += footprint_notes(job, network, files, seen)
     data = _observations(reading, plan.data, network, averaging, seen, background, gain)
     steps = f"{counted(shape[0], 'step')} from {shown(edges[0])[:16]} to {shown(edges[-1])[:16]}"
     return Origin(
@@ -223,142 +213,6 @@ def _coarsened(
     )
 
 
-def _given_background(reading: Reading, network: Network) -> np.ndarray | float:
-    """A number, or a dated series that is interpolated to the middle of each window."""
-    given = reading.job.get("data.background", 0.0)
-    if isinstance(given, float):
-        return given
-    if not isinstance(given, str):
-        raise reading.job.error(
-            "with [sites], data.background is a number or a file of dated values."
-        )
-    background = np.zeros(len(network.values))
-    for number in np.unique(network.site):
-        rows = network.site == number
-        middles = network.windows[rows].mean(axis=1)
-        record = read_series(reading, given, network.sites[number].name)
-        record = record.select(~np.isnan(record.values))
-        times, places = np.unique(record.bounds.mean(axis=1), return_inverse=True)
-        # The series may stop short by one of its own steps, of up to a month.
-        spacing = np.median(np.diff(times)) if len(times) > 1 else 0.0
-        slack = np.clip(spacing, 1.0, 31 * 24.0)
-        if not len(times) or np.abs(middles - middles.clip(times[0], times[-1])).max() > slack:
-            raise InputError(
-                f"data.background ({record.name}) does not cover {shown(middles.min())} to "
-                f"{shown(middles.max())}. Extend it, or narrow data.start and data.end."
-            )
-        with remedied(reading.files.job_lines(given, units="ppb")):
-            scale = reading.gas.fraction(record.units or network.units, record.name)
-        means = np.bincount(places, record.values) / np.bincount(places)
-        background[rows] = np.interp(middles, times, means) * scale
-    return background / reading.gas.fraction(network.units, "")
-
-
-def _open_boundary(reading: Reading, network: Network) -> tuple[Boundary | None, list[str]]:
-    key = "background.boundary"
-    if reading.job[key] is None:
-        return None, []
-
-    def survey(spec: str) -> BoundaryFile:
-        with reading.files.open(spec) as file:
-            return BoundaryFile.survey(file, spec)
-
-    files = reading.team.first(lambda: [survey(spec) for spec in files_of(reading.job[key], key)])
-    boundary = Boundary(reading, files)
-    name = boundary.specs[0]
-    coverage = boundary.coverage
-    span = network.windows.min(), network.windows.max()
-    reading.notes += span_note(coverage, f"{key} ({name})", *span)
-    fields = counted(len(coverage.spans), "field")
-    return boundary, [f"{key}: {Path(name).name}, in {boundary.units}, {fields} {coverage}"]
-
-
-def _incomplete_slices(network: Network, files: Sequence[FootprintFile], seen: Seen) -> list[str]:
-    """A warning if resolved footprints do not add up to the summed ones in their files."""
-    compared = np.flatnonzero((seen.stated_sum > 0) & (seen.present > 0))
-    ratios = seen.slices_sum[compared] / seen.stated_sum[compared]
-    if not len(ratios) or abs(np.median(ratios) - 1) < _SLICES_TOLERANCE:
-        return []
-    file = files[network.file[compared[np.argmax(np.abs(ratios - 1))]]]
-    assert file.total is not None
-    text = (
-        f"{file.path}: the slices of {file.variable} add up to {np.median(ratios):.0%} of "
-        f"{file.total.variable}, so the influence of older fluxes may be missing. To use the "
-        f'summed footprint, name it, as in "{Path(file.path).name}:{file.total.variable}".'
-    )
-    return [WarningNote(text)]
-
-
-def _check_footprints(
-    reading: Reading, network: Network, files: Sequence[FootprintFile], seen: Seen
-) -> None:
-    """Note gaps in the footprints, and particles that do not leave the domain."""
-    job = reading.job
-    is_read = seen.present > 0
-    gappy = [files[number] for number in network.file[is_read & (seen.gaps > 0)]]
-    # STILT leaves its fill value where no particle went.
-    gappy = [file for file in gappy if file.axes.receptor is not None]
-    if gappy:
-        reading.notes.append(
-            f"{len(gappy)} footprints are partly NaN or missing, taken as 0: {gappy[0].path}."
-        )
-    if job["background.boundary"] is None and "edge" not in job.get("background.per", ()):
-        return
-    left = seen.left[is_read]
-    if np.isnan(left).any():
-        path = files[network.file[is_read][np.argmax(np.isnan(left))]].path
-        raise InputError(f"{path} has NaN among its particle locations. Write 0 for none.")
-    # A column's particles count by the weights of their levels. A planned one's are not known.
-    weight = network.modelled_weight[is_read]
-    is_planned = np.array([site.is_planned for site in network.sites])[network.site[is_read]]
-    has_levels = np.array([file.levels is not None for file in files])[network.file[is_read]]
-    is_off = np.where(
-        np.isnan(weight),
-        np.abs(left - 1) > _PARTICLES_TOLERANCE,
-        np.abs(left - weight) > _COLUMN_TOLERANCE,
-    )
-    is_off &= ~(is_planned & has_levels)
-    if np.any(is_off & (has_levels | ~np.isnan(weight))):
-        row = np.argmax(is_off & (has_levels | ~np.isnan(weight)))
-        path = files[network.file[is_read][row]].path
-        expected = "its observations have no averaging kernel to give the rest"
-        if not np.isnan(weight[row]):
-            expected = f"its sounding's weights and kernel give {weight[row]:.1%}"
-        text = (
-            f"{path} has a footprint for {left[row]:.1%} of a column, but {expected}. Check "
-            "max_level, and that the footprints were made for this product."
-        )
-        reading.notes.append(WarningNote(text))
-    elif is_off.any():
-        text = (
-            f"From {left.min():.1%} to {left.max():.1%} of a footprint's particles leave the "
-            "domain, so the boundary misses some air. Check the particle locations."
-        )
-        reading.notes.append(WarningNote(text))
-
-
-def _column_warnings(reading: Reading, network: Network, given: np.ndarray | float) -> list[str]:
-    """A warning if data.background seems to hold the retrieval's prior, which is added to it."""
-    warnings: list[str] = []
-    if reading.job["background.boundary"] is not None or network.sigma is None:
-        return warnings
-    for number, site in enumerate(network.sites):
-        rows = (network.site == number) & (network.retrieval_prior != 0)
-        if not rows.any():
-            continue
-        added = float(np.median(network.retrieval_prior[rows]))
-        excess = float(np.median((network.values - given)[rows]))
-        if abs(excess) < abs(added) / 3 and abs(added) > np.median(network.sigma[rows]):
-            text = (
-                f"Site {site.name}: the retrieval's prior adds {added:.3g} {network.units} to "
-                "data.background, but the observations match that background without it. Give "
-                "the background of the modelled levels alone, or put the averaging kernel in "
-                "the `ignore` of its [files] table."
-            )
-            warnings.append(WarningNote(text))
-    return warnings
-
-
 def _observations(
     reading: Reading,
     layout: Layout,
@@ -386,6 +240,7 @@ def _observations(
         listed=~is_empty if 0 < is_empty.sum() < len(is_empty) else None,
         dropped={site.name: +Counter(site.dropped) for site in network.sites},
         positions=network.positions[averaging.first],
+        records={site.name: site.hourly for site in network.sites if site.hourly is not None},
     )
     mine = slice(layout.start, layout.stop)
 

@@ -29,6 +29,8 @@ class Predictions:
             "fitted": self.fitted,
             "observed": self.observed,
             "fitted_prior": self.fitted_prior,
+            "background": self.background,
+            "observation_sd": self.sd,
         }
         return {name: share for name, share in fields.items() if share is not None}
 

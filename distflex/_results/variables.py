@@ -26,6 +26,8 @@ _LONG_NAMES = {
     "fitted": "model applied to the solution, plus the background",
     "fitted_prior": "model applied to the prior mean, plus the background",
     "observed": "observed value",
+    "observation_sd": "standard deviation of the observation's error",
+    "background": "background of the observation, without its offsets",
     "outlier": "1 if the observation was left out as an outlier, and else 0",
     "residual_norm": "norm of the whitened residual",
     "lambda": "parameter of the sparse penalty",
@@ -36,7 +38,7 @@ _LONG_NAMES = {
     "tau": "smoothing of the sparse penalty",
 }
 # The fields with a value for each observation. The others are shaped like the solution.
-OF_DATA = ("outlier", "fitted", "fitted_prior", "observed")
+OF_DATA = ("outlier", "fitted", "fitted_prior", "observed", "observation_sd", "background")
 
 _LATITUDE = {
     "standard_name": "latitude",

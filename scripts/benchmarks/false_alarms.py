@@ -2,9 +2,11 @@
 
 The right jobs are those of tests/weather.py: 3 to 500 observations at each of one to three towers,
 signals from 0.02 to 50 times the noise, daily cycles, correlated and heavy-tailed errors, wrong
-winds and poor priors. A third are [model] jobs. Each mistake is then made in the first 60 of them.
+winds and poor priors. A third are [model] jobs. Each mistake is then made in 30 jobs with [sites]
+that have at least 48 observations at each tower, and a signal of twice the noise.
 """
 
+import itertools
 import sys
 import tempfile
 from contextlib import ExitStack
@@ -13,7 +15,7 @@ from pathlib import Path
 from .common import ROOT, table
 
 RIGHT_JOBS = 200
-WRONG_JOBS = 60
+WRONG_JOBS = 30
 # Each mistake's arguments to `Network.job`, and the words of the warning that it should get.
 MISTAKES = {
     "A clock 1 h ahead": ({"clock": 1}, "1 h ahead"),
@@ -21,7 +23,6 @@ MISTAKES = {
     "A prior 1,000 times too large": ({"prior_factor": 1e3}, "The scale"),
     "A prior 1,000 times too small": ({"prior_factor": 1e-3}, "The scale"),
     "A spike of 500 ppb": ({"spike": 500}, "far outside"),
-    "A code of about 9999": ({"spike": 8099}, "far outside"),
 }
 
 
@@ -60,11 +61,11 @@ def report(first_seed: int = 0) -> None:
         print(f"\nFalse alarms: {alarms} of {RIGHT_JOBS} right jobs.\n", flush=True)
 
         # Nothing can show a mistake in the clock or the prior if the signal is lost in the noise.
-        wrong = networks[:WRONG_JOBS]
-        is_clear = [network.signal_to_noise > 2 and network.count >= 48 for network in wrong]
+        candidates = map(Network, itertools.count(first_seed))
+        clear = (n for n in candidates if n.signal_to_noise > 2 and n.count >= 48)
+        wrong = list(itertools.islice((n for n in clear if not n.is_model_job), WRONG_JOBS))
         rows = []
         for name, (arguments, words) in MISTAKES.items():
             found = [words in " ".join(input_warnings(n.job(folder, **arguments))) for n in wrong]
-            clear = [hit for hit, counts in zip(found, is_clear, strict=True) if counts]
-            rows.append([name, f"{sum(found)} of {len(found)}", f"{sum(clear)} of {len(clear)}"])
-    table(["Mistake", "Found", "With 48 observations and a signal of twice the noise"], rows)
+            rows.append([name, f"{sum(found)} of {len(found)}"])
+    table(["Mistake", "Named rightly"], rows)

@@ -50,6 +50,12 @@ def test_a_wrong_clock_is_named_with_its_zone(tmp_path, network, clock, words, z
     assert words in warning and warning.endswith(f'[files."A.csv"] zone = "{zone}"')
 
 
+def test_a_wrong_clock_is_found_in_the_hours_that_the_job_leaves_out(tmp_path):
+    network = first_network(is_model_job=False)
+    network.kept = network.hours % 3 == 0
+    assert "7 h ahead" in warnings_of(network.job(tmp_path, clock=7))[0]
+
+
 @pytest.mark.parametrize("factor", [1e-23, 1e3])
 def test_a_wrong_scale(tmp_path, network, factor):
     assert "The scale of" in warnings_of(network.job(tmp_path, prior_factor=factor))[0]

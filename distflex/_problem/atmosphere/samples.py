@@ -1,7 +1,6 @@
-"""What is known of a site's samples besides their values, and their statistics in each window."""
+"""A site's samples, with what is known of each besides its value: its sd, and its kernel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,36 +14,6 @@ from .footprints import FootprintFile
 
 # The name of the extra that holds each sample's sd, in mol/mol.
 SAMPLE_SD = "sd"
-
-
-@dataclass(frozen=True)
-class Windows:
-    """Each footprint's samples are order[first:last]."""
-
-    first: np.ndarray
-    last: np.ndarray
-    order: np.ndarray
-
-    def sum(self, values: np.ndarray) -> np.ndarray:
-        runs = zip(self.first, self.last, strict=True)
-        return np.array([values[self.order[first:last]].sum() for first, last in runs])
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        """Of those that are not NaN; NaN if there are none."""
-        count = self.sum(~np.isnan(values))
-        return self.sum(np.nan_to_num(values)) / np.where(count > 0, count, np.nan)
-
-    def root_mean_square(self, values: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.mean(values**2))
-
-    def sd(self, values: np.ndarray) -> np.ndarray:
-        """Divided by n, so that it is 0 for a window with one sample, or with none."""
-        sds = np.zeros(len(self.first))
-        for window in np.flatnonzero(self.last - self.first > 1):
-            samples = values[self.order[self.first[window] : self.last[window]]]
-            if not np.isnan(samples).all():
-                sds[window] = np.nanstd(samples)
-        return sds
 
 
 def read_site_samples(

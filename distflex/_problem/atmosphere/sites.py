@@ -14,15 +14,16 @@ from ..._files import remedied
 from ..._files.ledger import and_more
 from ..._grid.dates import shown
 from ..._grid.periods import SLACK
+from ..._job.simulation import is_simulated
 from ..._notes import WarningNote
 from ..reading import Reading, counted
 from ..series import Measurements
 from .columns import MODELLED_WEIGHT, RETRIEVAL_PRIOR
 from .footprints import FootprintFile
-from .samples import SAMPLE_SD, Windows, has_dated_sigma, read_sd_series, read_site_samples
+from .samples import SAMPLE_SD, has_dated_sigma, read_sd_series, read_site_samples
+from .windows import NEAR, HourlyRecord, Windows, hourly_means, soundings_at, windows_of
 
-# Degrees within which a sounding is at a receptor, and two receptors are at one place.
-_NEAR = 0.01
+# Degrees within which two receptors are at one place.
 _SAME = 1e-4
 # Degrees beyond which observations are not those of a footprint's site.
 _ELSEWHERE = 0.5
@@ -52,6 +53,7 @@ class Site:
     # For columns, what the model lacks in mol/mol, and the weight of the levels that it has.
     retrieval_prior: np.ndarray
     modelled_weight: np.ndarray
+    hourly: HourlyRecord | None  # None for soundings, and for observations that will be made
     dropped: Counter[str]  # footprints, by cause
     account: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -78,7 +80,7 @@ def read_site(
     times = all_times - periods * np.repeat([file.into for file in own], counts)
     positions = np.concatenate([file.positions for file in own])
     wanted = np.concatenate([file.kept for file in own])
-    moving = _spread(positions) > _NEAR or (len(times) == 1 and _spread(record.positions) > _NEAR)
+    moving = _spread(positions) > NEAR or (len(times) == 1 and _spread(record.positions) > NEAR)
     paths = [footprints[number].path for number in files[wanted]]
     _require_distinct(times[wanted], positions[wanted] if moving else None, paths)
 
@@ -97,8 +99,8 @@ def read_site(
 
     def windows_in(series: Measurements) -> Windows:
         if moving and not (is_planned and series is record):
-            return Windows(*_soundings(times, positions, series))
-        return Windows(*_windows(times, ends, series, float(periods.min(initial=np.inf))))
+            return soundings_at(times, positions, series)
+        return windows_of(times, ends, series, float(periods.min(initial=np.inf)))
 
     if not moving:
         record = _at_release_height(reading, record, own[0], notes)
@@ -120,6 +122,9 @@ def read_site(
     if has_dated_sigma(reading, name):
         values = _with_known_sd(reading, key, values, own_sd, notes)
     is_column = RETRIEVAL_PRIOR in record.extras
+    hourly = None
+    if len(times) and not moving and not is_simulated(job):
+        hourly = hourly_means(record, times, float(periods.min()), job["data.average"])
 
     valid = windows.sum(is_valid)
     flagged = windows.sum(record.flagged).sum()
@@ -147,6 +152,7 @@ def read_site(
         own_sd=own_sd,
         retrieval_prior=windows.mean(of_valid(RETRIEVAL_PRIOR, 0.0)) if is_column else nothing,
         modelled_weight=windows.mean(of_valid(MODELLED_WEIGHT, 1.0)) if is_column else nothing,
+        hourly=hourly,
         dropped=dropped,
         account=[
             f"footprints {_files([f'{f.path}:{f.variable}' for f in own])} in {own[0].units}, "
@@ -261,49 +267,6 @@ def _doubts(
                 f"one footprint of {window:g} h, at its start. Use footprints of the same length."
             )
     return [WarningNote(text) for text in texts]
-
-
-def _windows(
-    times: np.ndarray, ends: np.ndarray, record: Measurements, period: float
-) -> tuple[np.ndarray, ...]:
-    """Each footprint's observations, as a run first:last of the observations in `order`. A value
-    belongs to the window that holds the middle of its interval, or of its first `period` hours."""
-    starts, stops = record.bounds.T
-    middles = starts + np.minimum(stops - starts, period) / 2
-    order = np.argsort(middles, kind="stable")
-    # A tenth of the usual slack, since instruments stamp their samples to the half second.
-    first, last = (middles[order].searchsorted(at - SLACK / 10) for at in (times, ends))
-    return first, last, order
-
-
-def _soundings(
-    times: np.ndarray, positions: np.ndarray, record: Measurements
-) -> tuple[np.ndarray, ...]:
-    """The same for receptors that move. A sounding goes to the nearest receptor of its minute,
-    and a receptor keeps the nearest valid one of those."""
-    placed = np.flatnonzero(np.isfinite(record.positions).all(axis=1))
-    if not len(placed):
-        raise InputError(
-            f"{record.name} has no latitude and longitude, but its footprints are for several "
-            "places. Add the positions, or make a site of each place."
-        )
-    order = np.zeros(len(times), np.intp)
-    last = np.arange(len(times))
-    if len(times):
-        tree = KDTree(_points(times, positions), boxsize=[0, 0, 360])
-        theirs = _points(record.times[placed], record.positions[placed])
-        distances, receptors = tree.query(theirs, p=np.inf, distance_upper_bound=_NEAR + 1e-5)
-        best = np.lexsort((distances, np.isnan(record.values[placed])))
-        best = best[np.isfinite(distances[best])]
-        paired, firsts = np.unique(receptors[best], return_index=True)
-        order[paired] = placed[best[firsts]]
-        last[paired] += 1
-    return np.arange(len(times)), last, order
-
-
-def _points(times: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    minutes = np.floor(60 * (times + SLACK / 10))
-    return np.column_stack([minutes, positions[:, 0], positions[:, 1] % 360 % 360])
 
 
 def _require_distinct(times: np.ndarray, positions: np.ndarray | None, paths: list[str]) -> None:

@@ -44,19 +44,16 @@ def _is_suspect(comparison: Comparison) -> bool:
 
 
 def _warnings(comparison: Comparison) -> list[str]:
-    """A wrong scale would make the other checks meaningless. A shift can make plumes look like
-    spikes, and a spike can hide a shift."""
+    """A wrong scale would make the other checks meaningless, and a shift can make plumes look like
+    spikes."""
     wrong_scale = scale_warnings(comparison)
     if wrong_scale:
         return wrong_scale
     warnings = []
     for _, rows in comparison.by_site():
         site = comparison.where(rows)
-        is_spike = find_spikes(site)
         found = shift_warnings(site)
-        if not found and is_spike.any():
-            found = shift_warnings(site.where(~is_spike))
-            if not comparison.expects_spikes:
-                found = spike_warnings(site, is_spike) + found
+        if not found and not comparison.expects_spikes:
+            found = spike_warnings(site, find_spikes(site))
         warnings += found
     return warnings

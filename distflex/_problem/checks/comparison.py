@@ -12,6 +12,7 @@ from ..._job.data_fits import is_poisson
 from ..._job.job import Job
 from ..._parallel.layout import Layout
 from ..._parallel.random import noise
+from ..atmosphere.windows import HourlyRecord
 from ..inputs import Inputs, Survey
 from ..observations import Observations
 
@@ -32,6 +33,7 @@ class Source:
 
     title: str  # such as "site MHD"
     file: str | None  # a pattern for [files]
+    record: HourlyRecord | None = None
 
     @property
     def table(self) -> str:
@@ -158,7 +160,11 @@ def _sources(job: Job, data: Observations) -> list[Source]:
     if not job.sites:
         return [Source(data.values.name, _file_pattern(job["data.values"]))]
     return [
-        Source(f"site {name}", _file_pattern(job[f"sites.{name}.observations"]))
+        Source(
+            f"site {name}",
+            _file_pattern(job[f"sites.{name}.observations"]),
+            data.sampling.records.get(name),
+        )
         for name in data.sampling.sites
     ]
 

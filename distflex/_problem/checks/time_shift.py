@@ -10,11 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._grid.periods import SLACK
 from ..._notes import WarningNote
+from ..atmosphere.windows import ZONE_HOURS, HourlyRecord
 from .comparison import Comparison, Source
+from .statistics import robust_sd
 
-# Time zones lie within 14 hours of UTC.
-_SHIFTS = [hours for hours in range(-14, 15) if hours]
+_SHIFTS = [hours for hours in range(-ZONE_HOURS, ZONE_HOURS + 1) if hours]
 _FEWEST_PAIRS = 12
 # A shift is clearly better if it leaves at most this share of the misfit,
 _MOST_MISFIT = 0.75
@@ -29,6 +31,9 @@ _LEAST_WEATHER = 0.05
 _FEWEST_DAYS = 2.5
 # A [model] job with more observations at one time than this has soundings, and not sites.
 _MOST_SERIES = 100
+# Observations are clipped at so many sd from their median, so that a spike cannot hide a shift.
+_CLIPPED_SDS = 6.0
+_HALF_MINUTE = 1 / 120
 _TINY = 1e-12
 
 
@@ -44,7 +49,7 @@ def shift_warnings(comparison: Comparison) -> list[str]:
         return []
     warnings = []
     for source, rows in comparison.by_site():
-        found = (_best_shift(series) for series in _series(comparison.where(rows)))
+        found = (_best_shift(series, source.record) for series in _series(comparison.where(rows)))
         shifts = [shift for shift in found if shift is not None]
         if shifts:
             warnings.append(_warning(source, max(shifts, key=lambda shift: shift.correlation)))
@@ -62,71 +67,89 @@ def _series(site: Comparison) -> Iterator[Comparison]:
             yield site.where(order[repeat == number])
 
 
-def _best_shift(series: Comparison) -> Shift | None:
-    minutes = np.rint(60 * series.times)
-    found = (_paired(series, minutes, hours) for hours in _SHIFTS)
+def _best_shift(series: Comparison, record: HourlyRecord | None) -> Shift | None:
+    """Without a `record`, the observations at other hours are those of the series itself."""
+    record = record or HourlyRecord(series.times, series.observed)
+    if len(record.values) < _FEWEST_PAIRS:
+        return None
+    middle = np.median(record.values)
+    limit = _CLIPPED_SDS * robust_sd(record.values) or np.inf
+    record = HourlyRecord(record.times, np.clip(record.values, middle - limit, middle + limit))
+    found = (_paired(series, record, hours) for hours in _SHIFTS)
     candidates = [pairs for pairs in found if pairs is not None]
     if not candidates:
         return None
     best = max(candidates, key=lambda pairs: pairs.least_correlation)
     shift = Shift(
-        best.hours, _correlation(best.observed, best.shifted), _correlation(best.observed, best.own)
+        best.hours, _correlation(best.modelled, best.shifted), _correlation(best.modelled, best.own)
     )
     unexplained = 1 - max(shift.correlation, 0) ** 2
     unexplained_before = 1 - max(shift.unshifted_correlation, 0) ** 2
     if unexplained > _MOST_MISFIT * unexplained_before:
         return None
-    if _log_likelihood_gain(best.observed, best.shifted, best.own) < _LEAST_LOG_LIKELIHOOD:
+    if _log_likelihood_gain(best.modelled, best.shifted, best.own) < _LEAST_LOG_LIKELIHOOD:
         return None
     return None if _is_only_the_daily_cycle(best) else shift
 
 
 @dataclass(frozen=True)
 class _Pairs:
-    """The observations that have a modelled value so many hours earlier. All are standardised."""
+    """The modelled values that have an observation so many hours later. All are standardised."""
 
     hours: int
     hour_of_day: np.ndarray
-    observed: np.ndarray
-    shifted: np.ndarray  # that earlier value
-    own: np.ndarray  # the one at the observation's own time
+    modelled: np.ndarray
+    shifted: np.ndarray  # that later observation
+    own: np.ndarray  # the one at the modelled value's own time
 
     @property
     def least_correlation(self) -> float:
         """Two sd below the correlation, on Fisher's scale, so that few pairs cannot win by luck."""
-        correlation = min(_correlation(self.observed, self.shifted), 1 - _TINY)
-        return math.atanh(max(correlation, 0.0)) - 2 / math.sqrt(len(self.observed) - 3)
+        correlation = min(_correlation(self.modelled, self.shifted), 1 - _TINY)
+        return math.atanh(max(correlation, 0.0)) - 2 / math.sqrt(len(self.modelled) - 3)
 
 
-def _paired(series: Comparison, minutes: np.ndarray, hours: int) -> _Pairs | None:
-    partners = np.minimum(minutes.searchsorted(minutes - 60 * hours), len(minutes) - 1)
-    rows = np.flatnonzero(minutes[partners] == minutes - 60 * hours)
+def _paired(series: Comparison, record: HourlyRecord, hours: int) -> _Pairs | None:
+    own = _values_at(record, series.times)
+    shifted = _values_at(record, series.times + hours)
+    rows = np.flatnonzero(~np.isnan(own + shifted))
     if len(rows) < _FEWEST_PAIRS:
         return None
-    expected = series.background + series.modelled
     return _Pairs(
         hours=hours,
-        hour_of_day=(minutes[rows] // 60 % 24).astype(int),
-        observed=_standardised(series.observed[rows]),
-        shifted=_standardised(expected[partners[rows]]),
-        own=_standardised(expected[rows]),
+        hour_of_day=((series.times[rows] + SLACK) % 24).astype(int),
+        modelled=_standardised((series.background + series.modelled)[rows]),
+        shifted=_standardised(shifted[rows]),
+        own=_standardised(own[rows]),
     )
 
 
-def _log_likelihood_gain(observed: np.ndarray, shifted: np.ndarray, own: np.ndarray) -> float:
-    """By how much the shifted series explains the observations better than their own does."""
-    return (len(observed) - 3) / 2 * math.log(_misfit(observed, own) / _misfit(observed, shifted))
+def _values_at(record: HourlyRecord, times: np.ndarray) -> np.ndarray:
+    """NaN where the record has none within half a minute."""
+    places = np.minimum(record.times.searchsorted(times - _HALF_MINUTE), len(record.times) - 1)
+    is_found = np.abs(record.times[places] - times) <= _HALF_MINUTE
+    return np.where(is_found, record.values[places], np.nan)
 
 
-def _misfit(observed: np.ndarray, modelled: np.ndarray) -> float:
-    """The least sum of squares that a rising line leaves, if each error is ρ times the one before
-    plus a new part. Taking ρ times its predecessor from each value leaves only the new parts."""
+def _log_likelihood_gain(modelled: np.ndarray, shifted: np.ndarray, own: np.ndarray) -> float:
+    """By how much the model explains the shifted observations better than those of its hours."""
+    ratio = _unexplained(own, modelled) / _unexplained(shifted, modelled)
+    return (len(modelled) - 3) / 2 * math.log(ratio)
+
+
+def _unexplained(observed: np.ndarray, modelled: np.ndarray) -> float:
+    """The sum of squares that a rising line leaves, as a share of that without the line.
+
+    Each error may be ρ times the one before, plus a new part. Taking ρ times its predecessor from
+    each value leaves only the new parts. Both sums are for their own best ρ.
+    """
     rho = _ERROR_CORRELATIONS[:, None]
     y = observed[1:] - rho * observed[:-1]
     x = modelled[1:] - rho * modelled[:-1]
+    whole = np.sum(y * y, axis=1)
     rising = np.maximum(np.sum(x * y, axis=1), 0.0)
     explained = rising**2 / np.maximum(np.sum(x * x, axis=1), _TINY)
-    return max(float(np.min(np.sum(y * y, axis=1) - explained)), _TINY)
+    return max(float(np.min(whole - explained)), _TINY) / max(float(np.min(whole)), _TINY)
 
 
 def _is_only_the_daily_cycle(pairs: _Pairs) -> bool:
@@ -140,9 +163,9 @@ def _is_only_the_daily_cycle(pairs: _Pairs) -> bool:
     def weather(values: np.ndarray) -> np.ndarray:
         return values - np.bincount(hour, values)[hour] / counts[hour]
 
-    if weather(pairs.shifted).var() < _LEAST_WEATHER:
+    if weather(pairs.modelled).var() < _LEAST_WEATHER:
         return False
-    gain = _log_likelihood_gain(weather(pairs.observed), weather(pairs.shifted), weather(pairs.own))
+    gain = _log_likelihood_gain(weather(pairs.modelled), weather(pairs.shifted), weather(pairs.own))
     return gain < _LEAST_LOG_LIKELIHOOD / 2
 
 

@@ -15,7 +15,7 @@ from ..._results.outliers import outlier_columns
 from ..._results.predictions import listed_layout
 from ..._results.solution import reported_layout
 from ..._results.summary import HISTORY, costs
-from ..._results.totals import MEAN_COLUMNS, TOTAL_COLUMNS
+from ..._results.totals import MEAN_COLUMNS, TOTAL_COLUMNS, TRUE_COLUMNS
 from ..._results.variables import OF_DATA, long_names, variables
 from .directory import RunDirectory
 from .files import write_json
@@ -73,7 +73,12 @@ def _columns(inputs: Inputs, line: dict[str, Any]) -> list[str]:
     has_sectors = inputs.smooth.has_sectors or inputs.smooth.mean_parts
     is_split = inputs.job.sites or has_sectors or inputs.job["output.period"]
     splits = ["sector", "period"] if is_split else []
-    return ["region", *splits, *MEAN_COLUMNS, *(key for key in TOTAL_COLUMNS if key in line)]
+    return [
+        "region",
+        *splits,
+        *MEAN_COLUMNS,
+        *(key for key in (*TOTAL_COLUMNS, *TRUE_COLUMNS) if key in line),
+    ]
 
 
 def _draw(path: Path, summary: dict[str, Any]) -> list[str]:
