@@ -149,7 +149,7 @@ def _direct_work_bytes(inputs: Survey, ranks: int) -> float:
     total += _BLOCKS_OF_A_PRODUCT * _SINGLE * min(BLOCK_NUMBERS, share * width)
     total += _BLOCKS_OF_A_PRODUCT * _DOUBLE * dense.rows * width
     kept = _SINGLE * share * dense.rows
-    if inputs.settings.prepares_map and kept <= MOST_KEPT_BYTES:
+    if inputs.settings.keeps_products and kept <= MOST_KEPT_BYTES:
         total += kept
     return total
 

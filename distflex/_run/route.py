@@ -72,8 +72,9 @@ def choose_route(
     `earlier_method` is that of a run that is being resumed. `available` is a rank's memory.
     """
     job = found.job
+    keeps_products = wants_map(found) or found.smooth.bounds is not None
     direct = replace(
-        found, settings=replace(found.settings, name=DIRECT, prepares_map=wants_map(found))
+        found, settings=replace(found.settings, name=DIRECT, keeps_products=keeps_products)
     )
     obstacle = _obstacle(found)
     if job["solver.method"] == DIRECT:

@@ -108,8 +108,8 @@ class Settings:
     # Whether the discrepancy principle may give way where the data contradict σ. It may not when
     # the user chose η.
     guarded: bool = False
-    # Whether a map of the sd will follow. The direct method then keeps products that serve it.
-    prepares_map: bool = False
+    # Whether the direct method keeps its products with Q, for a map of the sd or for bounds.
+    keeps_products: bool = False
 
     @property
     def rule(self) -> str | None:

@@ -36,8 +36,10 @@ _FIRST_REDUCTION = 0.1
 # slow one multiplies the reduction by the next number.
 _PROGRESS = 0.9
 _TIGHTENING = 0.3
-# After so many slow iterations, step 2 is as good as exact, and the active set is cycling.
-_MOST_SLOW_ITERATIONS = 8
+# At this reduction, step 2 is as good as exact.
+_BEST_REDUCTION = 1e-6
+# After so many slow iterations in a row, the active set is taken to be cycling.
+_MOST_SLOW_IN_A_ROW = 10
 # Step 2 takes at most so many products with Σ.
 _MOST_INNER_STEPS = 200
 
@@ -46,8 +48,9 @@ _MOST_INNER_STEPS = 200
 class ActiveSetProgress:
     # Violations are of the conditions for a minimum, in prior sd.
     largest_violation: float = math.inf  # of any unknown, in the last iteration
-    least_violation_norm: float = math.inf  # over all the unknowns, in any iteration
+    least_violation_norm: float = math.inf  # of all of them, in the last that was not slow
     slow_iterations: int = 0
+    slow_in_a_row: int = 0
     has_given_way: bool = False  # to the method of multipliers
 
 
@@ -83,10 +86,12 @@ class DirectBoundedSpace(DirectSpace, BoundedSpace):
         violations /= np.sqrt(np.where(self._variances > 0, self._variances, np.inf))
         progress.largest_violation = self.team.peak(violations)
         norm = self.team.broadcast(self.team.norm(violations))
-        if norm > _PROGRESS * progress.least_violation_norm and not self._is_within_tolerance():
+        if norm >= _PROGRESS * progress.least_violation_norm:
             progress.slow_iterations += 1
-        if self.state.iteration > 1:
-            progress.least_violation_norm = min(norm, progress.least_violation_norm)
+            progress.slow_in_a_row += 1
+        elif self.state.iteration > 1:
+            progress.least_violation_norm = norm
+            progress.slow_in_a_row = 0
 
     def proposals(self) -> dict[str, float]:
         if self.active_set.has_given_way:
@@ -97,7 +102,7 @@ class DirectBoundedSpace(DirectSpace, BoundedSpace):
         progress = self.active_set
         if progress.has_given_way:
             BoundedSpace.restart(self, agreed)
-        elif progress.slow_iterations >= _MOST_SLOW_ITERATIONS and not self.has_converged:
+        elif progress.slow_in_a_row >= _MOST_SLOW_IN_A_ROW and not self._is_within_tolerance():
             progress.has_given_way = True
             for vector in (self.x, self.w, self.nu):
                 vector[:] = 0.0
@@ -131,11 +136,11 @@ class DirectBoundedSpace(DirectSpace, BoundedSpace):
         targets = np.clip(shifted, self.lower, self.upper)
         is_active = (shifted != targets) & (self._variances > 0)
         change = np.where(is_active, 0.0, -self.nu)
-        x = self.x
-        if self.team.any(change.any()):
-            x = x - self.system.posterior_times(change)
         active = np.flatnonzero(is_active)
-        change[active] = self._solve_on(active, (x - targets)[active])
+        residual = (self.x - targets)[active]
+        if self.team.any(change.any()):
+            residual -= self.system.posterior_times(change, active)
+        change[active] = self._solve_on(active, residual)
         self.nu += change
         return self.x - self.problem.Q(change) / self.alpha
 
@@ -144,6 +149,7 @@ class DirectBoundedSpace(DirectSpace, BoundedSpace):
         team = self.team
         factor = inverse_factor(covariance_of(self.problem), active)
         reduction = _FIRST_REDUCTION * _TIGHTENING**self.active_set.slow_iterations
+        reduction = max(reduction, _BEST_REDUCTION)
         solution = np.zeros(len(active))
         direction = np.zeros(len(active))
         whole = self.A.unknowns.zeros()
@@ -157,7 +163,7 @@ class DirectBoundedSpace(DirectSpace, BoundedSpace):
                 break
             direction = preconditioned + size / last_size * direction
             whole[active] = direction
-            product = self.system.posterior_times(whole)[active]
+            product = self.system.posterior_times(whole, active)
             curvature = team.dot(direction, product)
             if team.any(curvature <= 0):
                 break  # Σ is singular on this set.

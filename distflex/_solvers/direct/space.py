@@ -56,7 +56,7 @@ class DirectSpace(Space):
 
     def start(self) -> None:
         self.state.alpha = self.alpha
-        self.system.factorise(self.report, self.settings.prepares_map)
+        self.system.factorise(self.report, self.settings.keeps_products)
         self.A.products += self.system.size  # one for each column of K
         self.refinement.y = np.zeros((self.system.size, 1))
 

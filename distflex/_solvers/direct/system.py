@@ -22,8 +22,8 @@ from ..state import State
 from .compression import compress
 from .gram import Gram, ScaledCovariance
 
-# For the map of the sd, a rank keeps its part of CAᵀ if that takes at most so many bytes. Otherwise
-# the map costs a second product with Q for each observation.
+# For a map of the sd or for bounds, a rank keeps its part of CAᵀ if that takes at most so many
+# bytes. Otherwise they take about twice as long.
 MOST_KEPT_BYTES = 2e9
 
 
@@ -128,10 +128,10 @@ class System:
             self._gram.progress.columns = self.size
             self._gram.progress.is_single = is_single
 
-    def factorise(self, report: Callable[[str], None], for_map: bool = False) -> None:
+    def factorise(self, report: Callable[[str], None], keeps_products: bool = False) -> None:
         """Do whatever remains of forming and factorising S. All progress is in the saved state
         whenever `report` is called."""
-        self._form(report, for_map)
+        self._form(report, keeps_products)
         factor = self.factor
         progress = self._progress
         if not progress.has_errors:
@@ -170,10 +170,17 @@ class System:
         peaks[peaks == 0] = 1.0
         return self.forward(np.divide(block, peaks, dtype=np.float64).astype(np.float32)) * peaks
 
-    def posterior_times(self, share: np.ndarray) -> np.ndarray:
-        """(C − CAᵀS⁻¹AC)·share, as accurately as K was formed."""
-        weights = self.solve(self.forward(self._prior_times(share)[:, None]))
-        return self._prior_times(share - self.adjoint(weights)[:, 0])
+    def posterior_times(self, share: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Some entries of (C − CAᵀS⁻¹AC)·share, as accurately as K was formed."""
+        prior_part = self._prior_times(share)
+        if self._kept is None:
+            weights = self.solve(self.forward(prior_part[:, None]))
+            return (prior_part - self._prior_times(self.adjoint(weights)[:, 0]))[places]
+        # Only a few rows of CAᵀ take part, which is far cheaper than products with A.
+        nonzero = np.flatnonzero(share)
+        signal = self.C.unit * self.team.sum(share[nonzero] @ self._kept[nonzero])
+        weights = self.solve(signal[:, None])[:, 0]
+        return prior_part[places] - self.C.unit * (self._kept[places] @ weights)
 
     def sum_of_squared_gains(self, block: np.ndarray) -> np.ndarray:
         """The sum of (CAᵀp)² over the columns p of a block, which may lack rows at its end."""
@@ -189,12 +196,12 @@ class System:
         product = self.C((share / peak).astype(self._gram.dtype)[:, None])
         return peak * self.C.unit * product[:, 0].astype(np.float64)
 
-    def _form(self, report: Callable[[str], None], for_map: bool) -> None:
+    def _form(self, report: Callable[[str], None], keeps_products: bool) -> None:
         gram = self._gram
         gram.choose_precision(self.C, self._noise)
         shape = (self.A.unknowns.local_size, self.size)
         is_too_large = shape[0] * shape[1] * np.dtype(gram.dtype).itemsize > MOST_KEPT_BYTES
-        can_keep = for_map and not isinstance(self.A, CoarseModel)
+        can_keep = keeps_products and not isinstance(self.A, CoarseModel)
         if can_keep and gram.progress.columns == 0 and not self.team.any(is_too_large):
             self._kept = np.empty(shape, gram.dtype)
         with self.team.clock("products"):
