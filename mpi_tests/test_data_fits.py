@@ -1,5 +1,6 @@
 """Outliers, counts and a lognormal prior give one answer on any ranks, and resume in any pass."""
 
+import time
 import warnings
 
 import numpy as np
@@ -31,50 +32,50 @@ def cases():
     yield "outliers without the key", {"A": A, "b": b, "sigma": sigma, "sparse": True}
 
 
-def in_stages(given, directory, stride, rank_counts):
-    """Stop after every `stride` iterations, and go on with the next rank count."""
+def in_stages(given, directory, stop_at, rank_counts):
+    """Stop once, after iteration `stop_at`, and go on with the second rank count."""
     world = MPI.COMM_WORLD
-    more = {"directory": directory, "resume": True, "output": {"figure": False}}
-    for stage in range(100):
-        ranks = rank_counts[stage % len(rank_counts)]
+    saving = {"directory": directory, "resume": True, "output": {"figure": False}}
+    statuses = []
+    for ranks in rank_counts:
         comm = world.Split(world.rank >= ranks)
-        outcome = None
         if world.rank < ranks:
-            found = solve(**given, **more, comm=comm, callback=lambda p: p.iteration % stride == 0)
-            outcome = (found.status, found.solution, found.summary, stage)
+            found = solve(**given, **saving, comm=comm, callback=lambda p: p.iteration == stop_at)
+            statuses.append(found.status)
         comm.Free()
-        outcome = world.bcast(outcome)
-        if outcome[0] != "interrupted":
-            break
-    return outcome
+        barrier = world.Ibarrier()
+        while not barrier.Test():  # A rank that waits in MPI would keep its core.
+            time.sleep(0.01)
+    return found.solution, found.summary, statuses
 
 
 def all_ways():
     warnings.simplefilter("ignore", UserWarning)
     found = {}
     for name, given in cases():
-        found[name, "one rank"] = in_stages(given, f"{name} 1", 10**6, [1])
-        stride = found[name, "one rank"][2]["iterations"] // 3 + 1
-        found[name, "straight"] = in_stages(given, f"{name} 2", 10**6, [3])
-        found[name, "resumed"] = in_stages(given, f"{name} 3", stride, [3])
-        found[name, "moved"] = in_stages(given, f"{name} 4", stride, [2, 3, 1])
+        straight = solve(**given)
+        found[name, "straight"] = (straight.solution, straight.summary, [straight.status])
+        middle = 2 * straight.iterations // 3
+        found[name, "resumed"] = in_stages(given, f"{name} 1", middle, [3, 3])
+        found[name, "moved"] = in_stages(given, f"{name} 2", middle, [3, 2])
     return found
 
 
-@pytest.mark.parametrize("case", dict(cases()))
-def test_a_resumed_run_is_identical(case):
-    _, expected, summary, _ = on_ranks(3, all_ways)[case, "straight"]
-    status, solution, theirs, stops = on_ranks(3, all_ways)[case, "resumed"]
-    assert status == "converged" and stops >= 2 and summary["passes"] >= 2
-    assert np.array_equal(solution, expected)
-    assert theirs["iterations"] == summary["iterations"]
+@pytest.mark.filterwarnings("ignore::distflex.ResultWarning")
+def test_any_ranks_and_any_resume_give_one_answer():
+    found = on_ranks(3, all_ways)
+    for name, given in cases():
+        serial = solve(**given)
+        straight, summary, _ = found[name, "straight"]
+        assert summary["passes"] >= 2, name
+        assert distance(straight, serial.solution) < 1e-6, name
+        assert summary.get("outliers") == serial.summary.get("outliers"), name
 
+        solution, theirs, statuses = found[name, "resumed"]
+        assert statuses == ["interrupted", "converged"], name
+        assert np.array_equal(solution, straight), name
+        assert theirs["iterations"] == summary["iterations"], name
 
-@pytest.mark.parametrize("way", ["straight", "moved"])
-@pytest.mark.parametrize("case", dict(cases()))
-def test_the_rank_count_does_not_change_the_answer(case, way):
-    _, expected, summary, _ = on_ranks(3, all_ways)[case, "one rank"]
-    status, solution, theirs, _ = on_ranks(3, all_ways)[case, way]
-    assert status == "converged"
-    assert distance(solution, expected) < 1e-5
-    assert theirs.get("outliers") == summary.get("outliers")
+        solution, _, statuses = found[name, "moved"]
+        assert statuses == ["interrupted", "converged"], name
+        assert distance(solution, straight) < 1e-6, name

@@ -21,7 +21,7 @@ def test_the_answer_and_its_sd_are_the_dense_ones_for_under_five_solves(observat
     assert found.summary["products"] < 5 * gaussian.summary["products"]
 
 
-@pytest.mark.parametrize("method", [None])
+@pytest.mark.parametrize("method", [None, "direct"])
 def test_a_cell_keeps_its_means_sign_in_any_units_and_with_correlated_errors(method):
     case = Hourly(seed=1, range_hours=3)
     signs = np.resize([1, -1, 1, 0], len(case.mean))

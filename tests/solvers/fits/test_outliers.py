@@ -15,7 +15,7 @@ from tests.fits import Hourly
 OUTLIERS = {"outliers": True}
 
 
-@pytest.mark.parametrize(("range_hours", "method"), [(None, None), (6, None)])
+@pytest.mark.parametrize(("range_hours", "method"), [(None, None), (6, None), (6, "direct")])
 @pytest.mark.parametrize(
     ("observations", "spikes"), [(24, {5: 150}), (100, {3: 30, 4: 40, 50: -25, 71: 45, 99: 30})]
 )

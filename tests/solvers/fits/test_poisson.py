@@ -30,7 +30,7 @@ def test_a_given_lambda_gives_the_penalised_maximum_of_the_likelihood():
     assert distance(found.solution, expected) < 2e-3
 
 
-@pytest.mark.parametrize("method", [None])
+@pytest.mark.parametrize("method", [None, "direct"])
 def test_a_smooth_prior_is_kept_positive(method):
     A, counts = mixed_counts()
     found = solve(A, counts, data=POISSON | {"background": 2}, smooth={"sigma": 10}, method=method)
