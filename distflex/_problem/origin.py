@@ -12,6 +12,7 @@ from .._notes import WarningNote
 from .._operators.model import Model, ModelPlan
 from .fields import Share
 from .fluxes import in_units, stated_units, units_remedy
+from .gas import usual_units
 from .matrices import kept_observations
 from .models import plan_model
 from .observations import Observations, read_observations
@@ -43,6 +44,8 @@ def from_files(reading: Reading) -> Origin:
     kept = kept_observations(reading)
     data = read_observations(reading, plan.data, plan.times, kept, grid.channel_axis)
     units = stated_units(reading)[0]
+    if job["data.values"] is None and not data.values.units and plan.units and reading.gas.name:
+        data = replace(data, values=replace(data.values, units=usual_units(job, reading.notes)))
     data = _in_own_units(reading, data)
     data = replace(data, gain=_gain(reading, data.values, plan.units, units, grid))
     account = []

@@ -7,6 +7,7 @@ lowest levels, which were modelled. Above those, c is taken to be p. What the mo
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,6 +39,9 @@ _VERTICAL = {
 }
 # TROPOMI gives the air and the gas in each layer in mol m⁻², from the top down.
 _SUBCOLUMNS = "dry_air_subcolumns"
+# What these products hold beside their values, and is known not to change their meaning: the same
+# column on another calibration scale, and the mode in which a sounding was made.
+_HARMLESS = ("xco2_x2019", "retr_flag", "gain")
 # Weights add up to 1, or in TCCON, which turns wet fractions into dry ones, to slightly more.
 _WEIGHT_TOLERANCE = 0.1
 
@@ -62,6 +66,7 @@ def retrieval_terms(rows: Rows, gas: Gas, levels: int | None) -> dict[str, np.nd
     if found is None or rows.file.is_ignored(found[1].name):
         return {}
     kernel, kernel_variable = found
+    rows.file.rules = replace(rows.file.rules, ignore=(*rows.file.rules.ignore, *_HARMLESS))
     weights, weight_variable = _require(rows, kernel_variable, _WEIGHTS, species)
     profile, profile_variable = _require(rows, kernel_variable, _PROFILES, species)
     count = kernel.shape[1]

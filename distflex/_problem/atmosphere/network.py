@@ -10,6 +10,7 @@ from ..._grid.dates import shown
 from ..._grid.periods import as_hours, calendar_edges
 from ..._job.job import Job
 from ..._notes import WarningNote
+from ..gas import usual_units
 from ..reading import Reading, files_of
 from .footprints import FootprintFile, sharing_axes, survey_footprints
 from .sites import Site, read_site
@@ -21,8 +22,6 @@ _MOST_STEPS = 10**6
 _FILES_AT_ONCE = 16
 # A σ or a background this many times the largest observation must be in other units.
 _IMPLAUSIBLE_RATIO = 300
-# The units in which the networks report each gas. Rarer gases are in ppt.
-_USUAL_UNITS = {"co2": "ppm", "ch4": "ppb", "n2o": "ppb", "co": "ppb", "h2": "ppb", "nh3": "ppb"}
 
 
 @dataclass(frozen=True)
@@ -168,7 +167,7 @@ def _common_units(reading: Reading, sites: Sequence[Site]) -> tuple[str, np.ndar
     job = reading.job
     measured = [site for site in sites if not site.is_planned]
     stated = [*(site.units for site in (*measured, *sites)), job["data.units"]]
-    named = [units for units in stated if units] or [_usual_units(reading)]
+    named = [units for units in stated if units] or [usual_units(job, reading.notes)]
     scales = {units: reading.gas.fraction(units, "data.units") for units in named}
     fractions = [site.values * scales[str(site.units)] for site in measured]
     values = np.concatenate([np.zeros(0), *fractions])
@@ -210,16 +209,6 @@ def _common_units(reading: Reading, sites: Sequence[Site]) -> tuple[str, np.ndar
                 f"{size / scales[units]:.3g}. Give it in those units, or set data.units."
             )
     return units, sigmas
-
-
-def _usual_units(reading: Reading) -> str:
-    """For simulated observations, if nothing states any."""
-    gas = reading.gas.name
-    if gas is None:
-        raise reading.job.error('no site has observations to give units. Set data.units, as "ppb".')
-    units = _USUAL_UNITS.get(gas, "ppt")
-    reading.notes.append(f"No data.units was given, so the observations are in {units}.")
-    return units
 
 
 def _shared_out(

@@ -68,6 +68,13 @@ def test_a_sectors_truth_is_known_only_for_a_draw(tmp_path, run, truth):
         assert (abs(rows.true_total - rows.prior_total) > 1e-3 * rows.prior_total_sd).all()
 
 
+def test_a_model_that_states_units_makes_the_gass_usual_ones(towers, run):
+    keys = {"model.matrix": "A.nc:fp", "model.observation_axis": "time", "simulate.seed": 0}
+    result, _ = run(t.write_job(towers.folder, keys))
+    expected = 1900 + towers.A[:24] @ towers.prior.ravel()
+    assert result.observed.values == pytest.approx(expected, abs=8)
+
+
 def test_a_model_job_needs_no_values():
     case = drawn.Drawn()
     keys = case.keys() | {"data.values": None, "simulate.truth": case.truth}
