@@ -20,6 +20,7 @@ from scipy import io, sparse
 import distflex
 
 SEEDS = (0, 1, 2)
+_DETECTION_SEEDS = (0,)  # Those runs take longer.
 _SOURCES = 8
 # Each added source moves the data by this many σ, in the norm over all the observations.
 _SOURCE_SIGNAL = 10.0
@@ -154,7 +155,7 @@ def _detection(sample: Sample) -> Iterator[str]:
     for prior_name, prior in PRIORS.items():
         for method, tables in (methods | MINIMISERS).items():
             figures = []
-            for seed in SEEDS:
+            for seed in _DETECTION_SEEDS:
                 sources = sample.lasting_sources(seed)
                 _, anomalies = sample.invert(sample.flux + sources, seed, prior, *tables)
                 figures.append(_score_anomalies(anomalies.mean(axis=0), sources))

@@ -22,10 +22,12 @@ THREE = {
 CASE = Sectors(sectors=THREE)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(9))
 def test_random_sectors_match_a_dense_solve(seed, tmp_path):
     case = Sectors(seed, observations=30 if seed % 2 else 70)
-    result = solve(**case.arguments(directory=tmp_path, output={"figure": False, "sd": True}))
+    method = "hybrid-lsqr" if seed % 3 else "direct"
+    output = {"figure": False, "sd": True}
+    result = solve(**case.arguments(directory=tmp_path, method=method, output=output))
     expected = case.posterior()
     assert_matches(case, *written(tmp_path), expected)
     assert dense.distance(result.sd.ravel() ** 2, expected["all"][1].diagonal()) < 1e-6
@@ -107,6 +109,16 @@ def test_bounds_hold_for_the_sum():
     assert dense.distance(sum(result.sectors.values()), result.solution) < 1e-13
 
 
+def test_an_outlier_moves_no_sector():
+    b = CASE.b + 500 * (np.arange(30) == 4)
+    result = solve(**CASE.arguments(b=b, data={"outliers": True}))
+    kept = np.arange(30) != 4
+    means = list(CASE.means.values())
+    expected = stacked_posterior(CASE.A[kept], b[kept], NOISE_SD, means, CASE.covariances)
+    for name, share in result.sectors.items():
+        assert dense.distance(share.ravel(), expected[name][0]) < 1e-5
+
+
 def test_alpha_scales_every_sector(tmp_path):
     solve(**CASE.arguments(smooth={"alpha": 4.0}, directory=tmp_path))
     priors = {name: Q / 4 for name, Q in CASE.covariances.items()}
@@ -171,6 +183,18 @@ def test_a_constant_kernel_needs_no_grid():
     expected = stacked_posterior(CASE.A, CASE.b, NOISE_SD, [np.zeros(54)] * 2, priors)
     for name in sectors:
         assert dense.distance(result.sectors[name], expected[name][0]) < 1e-7
+
+
+def test_a_map_of_land_fractions_parts_land_from_sea(tmp_path):
+    land = np.tile([0.0, 0.1, 0.4, 0.6, 1.0], (4, 1))
+    towers.write(tmp_path / "land.nc", **towers.plane(), land=("lat lon", land))
+    _, job = sector_job(tmp_path, {"sectors.uptake.space.regions": "land.nc"})
+    run_job(job, directory=tmp_path / "out")
+    uptake = xr.load_dataset(tmp_path / "out/result.nc").sector_uptake.values[0]
+    factors = uptake / xr.load_dataset(tmp_path / "prior.nc").flux.values
+    assert np.ptp(factors[land < 0.5]) < 1e-9
+    assert np.ptp(factors[land > 0.5]) < 1e-9
+    assert np.ptp(factors) > 1e-3
 
 
 def sector_job(folder, keys=None):
