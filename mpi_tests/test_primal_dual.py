@@ -19,7 +19,7 @@ def cases():
     A = gaussian_blur(shape, 0.8)
     b, sigma = observe(A, blocks(shape, rng), 0.1, rng)
     image = {"A": A, "b": b, "sigma": sigma, "grid": {"shape": shape}}
-    yield "total variation", image | {"sparse": VARIATION | {"lower": 0}}
+    yield "total variation", image | {"sparse": VARIATION | {"lower": 0}, "method": "primal-dual"}
     # One of three ranks has no row of this image.
     yield "gcv", image | {"sigma": None, "grid": {"shape": (2, 35)}, "sparse": VARIATION}
     grouped = {"operator": gradient_matrix(shape), "groups": np.tile(np.arange(70), 2)}

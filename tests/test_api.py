@@ -116,7 +116,7 @@ def test_the_ct_example_uses_total_variation_but_resumes_a_run_with_wavelets(tmp
         return found.summary["method"], found.iterations, found.summary["job"]["sparse"]
 
     method, _, table = job("new", "solver.max_iterations=2")
-    assert (method, table["total_variation"], "wavelet" in table) == ("primal-dual", True, False)
+    assert (method, table["total_variation"], "wavelet" in table) == ("lo-cir", True, False)
     first = job("old", "solver.method=hybrid-flsqr", "solver.max_iterations=2")
     assert job("old", "solver.max_iterations=4") == ("hybrid-flsqr", 4, first[2])
 

@@ -8,6 +8,7 @@ from .._solvers.lo_cir.smooth_part import default_columns
 from .._solvers.methods import METHODS, Method
 from .._solvers.problem import Settings
 from .._solvers.stopping import default_rules
+from .data_fits import is_poisson
 from .job import Job
 from .priors import has_smooth_prior
 from .schema import TREES
@@ -133,7 +134,7 @@ def defaults_used(settings: Settings) -> dict[str, Any]:
 
 
 def _default_method(job: Job) -> str:
-    if _suits_primal_dual(job):
+    if _suits_primal_dual(job) and not _favours_few_products(job):
         return "primal-dual"
     if "sparse" in job.tables:
         return "working-set" if _suits_working_set(job) else "lo-cir"
@@ -149,6 +150,16 @@ def _suits_primal_dual(job: Job) -> bool:
         and job["sparse.lambda"] != 0
         and not has_smooth_prior(job)
     )
+
+
+def _favours_few_products(job: Job) -> bool:
+    """Whether the job has total variation, the discrepancy principle, and a model that may be
+    costly. `lo-cir` is reliable there, and needs about a quarter of `primal-dual`'s products."""
+    if not job["sparse.total_variation"] or job["model.psf"] is not None:
+        return False
+    if job["sparse.lambda"] is None:
+        return job["data.sigma"] is not None or is_poisson(job)
+    return job["sparse.lambda"] in ("discrepancy", "secant")
 
 
 def _suits_working_set(job: Job) -> bool:

@@ -42,9 +42,11 @@ def test_it_stops_near_the_minimum_for_its_lambda(method, shape, width, bounds):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e6])
-def test_the_units_change_nothing(unit):
+@pytest.mark.parametrize("method", ["primal-dual", "lo-cir"])
+def test_the_units_change_nothing(method, unit):
     A, _, b, sigma = scene((12, 12), 1.0)
     given = {"sigma": sigma, "sparse": VARIATION | {"lower": 0}, "grid": {"shape": (12, 12)}}
+    given["method"] = method
     assert (
         distance(solve(A / unit, b, **given).solution / unit, solve(A, b, **given).solution) < 5e-3
     )
@@ -58,9 +60,10 @@ def test_a_constant_image_is_found():
 
 
 @pytest.mark.parametrize("factor", [0.6, None], ids=["sigma too small", "no sigma"])
-def test_without_a_good_sigma_it_still_regularises(factor):
+@pytest.mark.parametrize("method", ["primal-dual", "lo-cir"])
+def test_without_a_good_sigma_it_still_regularises(method, factor):
     A, truth, b, sigma = scene((24, 24), 1.3, 0.1)
-    given = {"sparse": VARIATION, "grid": {"shape": (24, 24)}}
+    given = {"sparse": VARIATION, "grid": {"shape": (24, 24)}, "method": method}
     right, found = (solve(A, b, sigma=s, **given) for s in (sigma, factor and factor * sigma))
     assert found.status == "converged" and "data.sigma" in found.summary["notes"][0]
     assert distance(found.solution, truth) < 1.5 * distance(right.solution, truth)
@@ -91,6 +94,7 @@ def noisy_scene(width):
 @pytest.mark.parametrize("rule", ["gcv", "upre", "discrepancy", "optimal"])
 def test_each_rule_comes_near_the_best_lambda(rule, width):
     given, sigma, least = noisy_scene(width)
+    given = given | {"method": "primal-dual"}
     found = solve(
         **given, sigma=None if rule == "gcv" else sigma, sparse=VARIATION | {"lambda": rule}
     )

@@ -102,6 +102,8 @@ def is_stuck_above_noise(space: Space) -> bool:
     if not space.settings.aims_at_noise_level or space.chooser.is_overruled:
         return False
     misfits = space.state.history["residual_norm"]
+    if min(misfits) <= space.target:
+        return False  # It can reach the target, and is only trying a higher λ.
     excess = misfits[-1] - space.target
     gained = misfits[len(misfits) // 2] - misfits[-1]
     return excess > NEAR_TARGET * space.target and gained < STUCK_GAIN * excess
