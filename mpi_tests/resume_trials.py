@@ -72,6 +72,7 @@ LIMITS = {
 }
 PHASES = ("loading", "fit", "iterations", "totals", "map")
 _CANNOT_BE_FITTED = {"smooth.alpha", "smooth.geometric_sigma"}
+_NEED_ITERATIONS = {"smooth.alpha", "sparse.lambda"}
 _TO_REACH = {"totals": {"output.regions": "regions.csv"}, "map": {"output.sd": True}}
 
 # Entries of the summary that say how a run got to its answer, or that other entries cover.
@@ -109,6 +110,9 @@ def draw_trial(seed, most_ranks):
     first_phase = PHASES[seed % len(PHASES)]
     if first_phase == "fit" and not _CANNOT_BE_FITTED & problem.keys():
         problem.setdefault("fit.parameters", ["data.sigma"])
+    # Every other round of the phases takes the direct route, where the problem allows it.
+    if seed // len(PHASES) % 2 and not _NEED_ITERATIONS & problem.keys():
+        problem["solver.method"] = "direct"
     phases = [phase for phase in PHASES if phase != "fit" or "fit.parameters" in problem]
     choices = QUESTIONS | CONTENTS
     asked = {name: rng.choice(values) for name, values in choices.items()}

@@ -19,7 +19,8 @@ from distflex._parallel.layout import Field, Layout
 from distflex._parallel.team import Team
 from distflex._problem.fields import read_on_grid
 from distflex._problem.reading import Reading
-from distflex._run.storage.result_file import Variable, write_result
+from distflex._results.variables import ResultVariable
+from distflex._run.storage.result_file import write_result
 from mpi_tests.harness import on_ranks, results
 from tests.dense import distance
 
@@ -51,7 +52,7 @@ def written():
     for name, (shape, axis, stored) in SHAPES.items():
         layout, heard = uneven(team, shape, axis), set()
         dims = {f"axis{n}": length for n, length in enumerate(stored)}
-        variables = {"x": Variable(dims, Field(layout, layout.indices() + 0.5))}
+        variables = {"x": ResultVariable(dims, Field(layout, layout.indices() + 0.5))}
 
         def listening(team, sends, receives, heard=heard):
             heard.update(receives)
