@@ -245,6 +245,9 @@ def _phase():
 def _contents(directory):
     variables, summary = results(directory)
     contents = {name: value for name, value in summary.items() if name not in _OF_THE_WAY}
+    for key, fitted in summary.get("fit", {}).items():
+        if not fitted["constrained"]:  # Where the likelihood is flat, rounding picks the value.
+            contents["fit"][key] = "not constrained"
     contents["warnings"] = len(summary["warnings"])
     for name, values in variables.items():
         if name in _HISTORY:

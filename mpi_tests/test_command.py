@@ -1,5 +1,6 @@
 """The command, from files to files."""
 
+import json
 import os
 import pty
 import re
@@ -93,10 +94,14 @@ def test_an_earlier_run_is_replaced_only_on_request(tmp_path):
     assert results(tmp_path / "job")[1]["status"] == "converged"
     assert sorted(os.listdir(tmp_path / "job")) == [
         ".lock",
+        "checkpoints",
         "mine.txt",
         "result.nc",
         "summary.json",
     ]
+    (manifest,) = tmp_path.glob("job/checkpoints/*/manifest.json")
+    saved = json.loads(manifest.read_text())["iteration"]
+    assert saved == results(tmp_path / "job")[1]["iterations"] > 3
 
 
 def test_a_terminal_gets_a_progress_bar(tmp_path):

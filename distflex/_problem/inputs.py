@@ -189,9 +189,10 @@ def departures(data: Observations, smooth: SmoothPrior, model: Model) -> np.ndar
 
 
 def _prior_fit(smooth: SmoothPrior, model: Model) -> np.ndarray:
+    if not smooth.has_mean:
+        return np.broadcast_to(0.0, model.data.local_size)  # These zeros take no memory.
     fit = model.data.zeros()
-    if smooth.has_mean:
-        model.forward(smooth.mean.full(), fit)
+    model.forward(smooth.mean.full(), fit)
     return fit
 
 
