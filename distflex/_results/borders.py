@@ -14,16 +14,13 @@ from .._solvers.space import Space
 from .predictions import Predictions
 
 # With the right boundary condition, the border's mean square misfit is about that of the rest, but
-# may be a third larger where the prior has smoothed an edge away.
-_EXCESS = 1.4
+# may be over half as large again where the prior has smoothed an edge away.
+_EXCESS = 1.7
 # The excess must also be this many times what chance gives, which matters in a small picture.
 _CHANCE_SDS = 4
 # No residual counts for more than this many times their root mean square, so that a few hot pixels
 # do not decide.
-_LARGEST_RESIDUAL = 3
-# The border is also compared with the pixels up to this many reaches in, since the scene may simply
-# have more detail near its edge.
-_NEARBY_REACHES = 3
+_LARGEST_RESIDUAL = 5
 
 
 def border_notes(inputs: Inputs, space: Space, predictions: Predictions) -> list[str]:
@@ -54,7 +51,7 @@ def _misfit_warnings(inputs: Inputs, space: Space, predictions: Predictions) -> 
     residual = np.nan_to_num(predictions.observed - predictions.fitted) / data.gain
     whitened = space.A.noise.decorrelate(residual)
     excess = _border_excess(inputs.plan.data, whitened, data.fitted, inputs.plan.reach)
-    if excess is None:
+    if not excess:
         return []
     cause = f'the scene goes on beyond the frame, unlike the "{boundary}" boundary that was assumed'
     if _wavelets_join_borders(inputs):
@@ -62,34 +59,43 @@ def _misfit_warnings(inputs: Inputs, space: Space, predictions: Predictions) -> 
     return [
         WarningNote(
             f"The mean square misfit along the border is {excess:.1f} times that further in, so "
-            f'the solution may ring. Most likely {cause}. Set model.boundary = "free"'
+            f"the solution may ring, and pixels may pass for outliers. Most likely {cause}. "
+            'Set model.boundary = "free"'
         )
     ]
 
 
 def _border_excess(
     layout: Layout, residual: np.ndarray, is_fitted: np.ndarray, reach: tuple[int, ...]
-) -> float | None:
-    """The border's mean square residual over that of the rest, if it is clearly larger."""
+) -> float:
+    """The border's mean square residual over that of the rest if it is clearly larger, or else 0.
+
+    The border is taken in two widths. A blur with sharp ends, such as motion's, leaves its misfit
+    in the outermost pixels, and a smooth one spreads it over its whole reach.
+    """
     team = layout.team
     squares = residual**2
     whole = team.sums(squares=squares.sum(), count=is_fitted.sum())
     if not whole["squares"]:
-        return None
+        return 0.0
     np.minimum(squares, _LARGEST_RESIDUAL**2 * whole["squares"] / whole["count"], out=squares)
 
-    border = _near_border(layout, reach)
-    nearby = _near_border(layout, tuple(_NEARBY_REACHES * pixels for pixels in reach))
-    zones = [zone & is_fitted for zone in (border, nearby & ~border, ~border)]
-    counts = team.sum([zone.sum() for zone in zones])
-    sums = team.sum([squares[zone].sum() for zone in zones])
-    if not counts.all() or not sums[1:].any():
-        return None
-    along_border, *further_in = sums / counts
-    excess = float(along_border / max(further_in))
-    # The mean square of n normal numbers has a relative variance of 2/n.
-    chance = np.sqrt(2 / counts[0] + 2 / counts[2])
-    return excess if excess > max(_EXCESS, 1 + _CHANCE_SDS * chance) else None
+    largest = 0.0
+    outermost = tuple(min(pixels, 1) for pixels in reach)
+    for widths in (outermost, reach):
+        border = _near_border(layout, widths)
+        zones = [border & is_fitted, ~border & is_fitted]
+        counts = team.sum([zone.sum() for zone in zones])
+        sums = team.sum([squares[zone].sum() for zone in zones])
+        if not sums.all():
+            continue
+        along_border, further_in = sums / counts
+        excess = float(along_border / further_in)
+        # The mean square of n normal numbers has a relative variance of 2/n.
+        chance = np.sqrt(np.sum(2 / counts))
+        if excess > max(_EXCESS, 1 + _CHANCE_SDS * chance):
+            largest = max(largest, excess)
+    return largest
 
 
 def _near_border(layout: Layout, widths: tuple[int, ...]) -> np.ndarray:
