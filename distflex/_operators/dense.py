@@ -54,11 +54,11 @@ class Tiles:
 
     def transposed_rows(self, wanted: range, dtype: type) -> np.ndarray:
         """Some rows of the matrix, as the columns of a block. No two tiles may share an entry."""
-        result = np.zeros((self.columns, len(wanted)), dtype)
+        result: np.ndarray = np.zeros((self.columns, len(wanted)), dtype)
         for tile in self.tiles:
             numbers, values = tile.between(wanted.start, wanted.stop)
             if len(numbers) > 0:
-                rows = np.zeros((len(wanted), values.shape[1]), dtype)
+                rows: np.ndarray = np.zeros((len(wanted), values.shape[1]), dtype)
                 rows[numbers - wanted.start] = values
                 result[tile.columns] += rows.T
         return result

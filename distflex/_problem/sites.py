@@ -17,7 +17,7 @@ from .._operators.distribute import plan_matrix
 from .._operators.matrix import Batch
 from .._operators.model import DenseSize, ModelPlan
 from .._parallel.layout import Layout
-from .._parallel.memory import check_size
+from .._parallel.memory import available_per_rank, check_size
 from .atmosphere.averaging import Averaging
 from .atmosphere.background import column_background_warnings, given_background, open_boundary
 from .atmosphere.coarsening import Coarsened, by_files, choose_groups, coarsen
@@ -33,6 +33,9 @@ from .reading import Reading, counted
 from .regions import find_mask
 from .sampling import Sampling
 from .smooth_prior import SmoothPrior
+
+# A stored entry takes six bytes at least, and more while the matrix is built.
+_LEAST_BYTES_PER_NONZERO = 7
 
 
 def from_sites(reading: Reading) -> Origin:
@@ -142,17 +145,28 @@ def _plan(
     team = reading.team
     by_file = by_files(network, np.arange(len(network.file)))
     files_done = 0
+    nonzeros = 0
+    available = available_per_rank(team)
 
     def entries() -> Iterator[Batch]:
-        nonlocal files_done
+        nonlocal files_done, nonzeros
         for own in by_file[team.rank :: team.size]:
             batches = transport.entries(files[network.file[own[0]]], network.place[own], own)
             for footprints, indices, values in batches:
+                nonzeros += len(values)
                 yield averaging.row[footprints], indices, values
             files_done = min(files_done + team.size, len(by_file))  # if the others keep pace
 
     def pause() -> None:
         reading.pause(f"reading the footprints: {files_done:,} of {len(by_file):,} files")
+        # The forecast of memory comes once all are read, and the run would not live to see it.
+        needed = _LEAST_BYTES_PER_NONZERO * team.sum([nonzeros])[0] / team.size
+        if needed > available and not team.is_planning:
+            raise reading.job.error(
+                f"the footprints do not fit in memory: those read so far need over "
+                f"{available / 1e9:.3g} GB a rank, which is all there is. Use more nodes, or "
+                "coarsen the footprints: solver.coarsen = 2500."
+            )
 
     plan = plan_matrix(team, entries, len(averaging), grid.shape, grid.axis, pause)
     # A footprint sees few of the steps, and the dense form leaves out the others.

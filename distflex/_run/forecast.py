@@ -83,7 +83,7 @@ def forecast(inputs: Survey, ranks: int) -> Forecast:
     if settings.method.exact:
         solving += _BYTES_PER_GRAM_ENTRY * min(MAX_SET_SIZE, unknowns, 2 * observations) ** 2
 
-    checkpoint = _DOUBLE * (state.unknowns * unknowns + state.data * observations)
+    checkpoint: float = _DOUBLE * (state.unknowns * unknowns + state.data * observations)
     if settings.name == DIRECT:
         triangles = _triangle_bytes(inputs)
         checkpoint += triangles

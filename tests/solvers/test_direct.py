@@ -126,6 +126,13 @@ def test_a_group_for_each_cell_changes_nothing(write, tmp_path):
     assert distance(fields["sd"] ** 2, covariance.diagonal()) < 1e-5
 
 
+def test_footprints_that_do_not_fit_in_memory_are_refused_with_the_key(monkeypatch, tmp_path):
+    monkeypatch.setattr("distflex._problem.sites.available_per_rank", lambda team: 5000.0)
+    keys = towers.JOB | towers.Towers(tmp_path).keys | {"inputs.directory": str(tmp_path)}
+    with pytest.raises(InputError, match=r"do not fit in memory.*solver\.coarsen = "):
+        run(keys)
+
+
 def test_the_error_of_coarsening_is_estimated_from_the_exact_footprints(tmp_path):
     case = towers.Towers(tmp_path)  # The sample holds all of its 48 observations.
     keys = towers.JOB | case.keys | {"inputs.directory": str(tmp_path), "solver.coarsen": 4}

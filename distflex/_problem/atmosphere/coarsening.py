@@ -186,7 +186,7 @@ class _CoarseReader:
 
     def take(self, pieces: list[Piece | None]) -> None:
         self._fetch_patterns({piece.step for piece in pieces if piece is not None})
-        finished = {}
+        finished: dict[tuple[int, bytes], np.ndarray] = {}
         for piece in pieces:
             if piece is None:
                 finished |= self._open
@@ -228,7 +228,8 @@ class _CoarseReader:
         """A rank holds the prior mean of all the cells only for the steps that it is reading."""
         if steps:
             self._patterns = {step: self._patterns[step] for step in steps & set(self._patterns)}
-        for step in sorted(self._team.fold(steps - set(self._patterns), set.union)):
+        wanted: set[int] = self._team.fold(steps - set(self._patterns), set.union)
+        for step in sorted(wanted):
             mean = np.zeros(len(self._labels))
             mean[self._unknowns.start : self._unknowns.stop] = self._mean[step]
             mean = self._team.sum(mean)

@@ -103,6 +103,7 @@ class _MapEstimator:
         directions = self._directions
         progress = self._progress
         room = directions.P.capacity
+        next_rows: Callable[[int], np.ndarray]
         if directions.can_be_complete:
             wanted = room
             next_rows = directions.unit_vectors
