@@ -6,7 +6,7 @@ units, times and positions, is a `LabelledArray`, and `Rows` shows that as a tab
 """
 
 from .dataset import Dataset
-from .formats import in_code_page, is_table, open_array
+from .formats.recognition import in_code_page, is_table, open_array
 from .input_files import InputFiles
 from .labelled import LabelledArray
 from .names import column_key, expand, natural_key, split_spec

@@ -47,7 +47,8 @@ def portion(shape: Shape, grain: Shape, part: int, parts: int) -> Iterator[Box]:
     """The boxes of one part of an array: whole grains if there are enough to go round."""
     grid = tuple(-(-n // g) for n, g in zip(shape, grain, strict=True))
     if math.prod(grid) < 4 * parts:
-        grid, grain = shape, (1,) * len(shape)
+        grid = shape
+        grain = (1,) * len(shape)
     for box in _flat_range(grid, *share(math.prod(grid), part, parts)):
         yield tuple(
             slice(axis.start * g, min(axis.stop * g, n))

@@ -27,24 +27,39 @@ _LARGEST_CODE = 16
 # Words in the names of columns that describe a sample but do not qualify it.
 _DESCRIPTIVE = re.compile(
     r"n|nb|nr|no|num\w*|count\w*|n(value|obs|points?|samples?|meas\w*)s?|points|samples|size"
-    r"|sd|std\w*|stdev|sigma|se|sem|err\w*|unc\w*|var\w*|precision|repeatability|reproducibility"
+    r"|sd|std\w*|stdev|sigma|se|sem|err|unc\w*|var\w*|precision|repeatability|reproducibility"
     r"|bias|min|max|median|ids?|index|idx|row|unnamed|serial|event|flask|bottle|version|source"
     r"|instr\w*|analy[sz]er|sensor|method|lab\w*|scale|standard|tank|integration|strategy|project"
-    r"|site|station|code|name|country|network|platform|provider|contributor|species|gas|parameter"
-    r"|lat\w*|lon\w*|alt\w*|elev\w*|height|inlet|intake|port|level|units?|assim\w*|mdm|window"
+    r"|site|station|name|country|network|platform|provider|contributor|species|gas|parameter"
+    r"|lat\w*|lon\w*|alt\w*|elev\w*|height|inlet|intake|units?|assim\w*|mdm|window"
     r"|wind|ws|wd|sector|direction|speed|temp\w*|press\w*|humidity|rh|rain\w*|precip\w*|pblh?|blh"
     r"|cloud\w*|weather|season|week\w*|dow|period|duration|interval|averag\w*|org|descriptive"
-    r"|r(yyy|[mdhi])|mode|footprint|orbit|gain|surface|land|sounding|frame|exposure|scanline|pixel"
+    r"|r(yyy|[mdhi])|footprint|orbit|gain|surface|land|sounding|frame|exposure|scanline|pixel"
 )
+# Words that make a column suspect, whatever else its name holds, as in "instrument_status".
+_QUALIFYING = re.compile(
+    r"status|state|(in)?valid\w*|ok|good|bad|quality|qa|fail\w*|fault\w*|alarm|warn\w*|error"
+    r"|cal|calibrat\w*|maint\w*|comments?|remarks?|notes?|type|use\w*|exclu\w*|reject\w*|outlier"
+    r"|mask|filter\w*|check\w*|mode|port|valve|level"
+)
+# The flags of the networks that say nothing of a value's quality.
+_OTHER_FLAGS = {"integration", "org", "descriptive", "bias"}
+# The weather may well set some values apart, with nothing wrong in them.
+_WEATHER = re.compile(r"wind|ws|wd|sector|direction|speed|pblh?|blh|season|weather")
+# Values this many robust standard deviations from the others are of another kind.
+_APART = 8
 # And in the names of times that are not those of the sampling.
 _OTHER_EVENT = re.compile(
     r"anal\w*|calib\w*|creat\w*|modif\w*|process\w*|updat\w*|revis\w*|download\w*|submi\w*|upload\w*"
 )
+_LONGEST_CODE = 24  # characters
+_HOURS_A_DAY = 24
 _MINUTE = 1 / 60
 
 
-def doubt_columns(rows: Rows, is_valid: np.ndarray) -> None:
-    """Enter a doubt for each unused column that may matter. `is_valid` has the rows in use."""
+def doubt_columns(rows: Rows, values: np.ndarray) -> None:
+    """Enter a doubt for each unused column that may matter. `values` are NaN in unused rows."""
+    is_valid = ~np.isnan(values)
     if not is_valid.any():
         return
     file = rows.file
@@ -54,7 +69,7 @@ def doubt_columns(rows: Rows, is_valid: np.ndarray) -> None:
         # A column that cannot even be read is of no use to anyone, and is only listed.
         with suppress(InputError):
             if rows.times is None or not _judge_as_time(rows, rows.times, column, is_valid):
-                _judge_as_codes(rows, column, is_valid)
+                _judge_as_codes(rows, column, values)
     _doubt_profiles(rows)
     if rows.times is not None:
         _doubt_remarks(rows, rows.times)
@@ -97,17 +112,22 @@ def _judge_as_time(rows: Rows, times: Times, column: Variable, is_valid: np.ndar
     return True
 
 
-def _judge_as_codes(rows: Rows, column: Variable, is_valid: np.ndarray) -> None:
-    file = rows.file
+def _is_descriptive(column: Variable) -> bool:
     words = words_in(column.leaf)
+    if is_flag_name(column.leaf):
+        return not _OTHER_FLAGS.isdisjoint(words)
+    return any(map(_DESCRIPTIVE.fullmatch, words)) and not any(map(_QUALIFYING.fullmatch, words))
+
+
+def _judge_as_codes(rows: Rows, column: Variable, values: np.ndarray) -> None:
+    file = rows.file
+    is_valid = ~np.isnan(values)
     if _belongs_to_another(rows, column) or TIME_NAME.fullmatch(bare_name(column)):
         return
-    is_described = any(map(_DESCRIPTIVE.fullmatch, words))
-    if is_flag_name(column.leaf) or {"quality", "valid", "ok", "good", "bad"} & set(words):
-        is_described = bool({"integration", "org", "descriptive", "bias"} & set(words))
-    if is_described and not _has_repeated_times(rows, is_valid):
+    # Names of samples can be many and long, and are not worth reading.
+    if column.is_text and len(column.first()) > _LONGEST_CODE and _is_descriptive(column):
         return
-    codes = column.codes(most=max(_MOST_CODES, 24))
+    codes = column.codes(most=_HOURS_A_DAY)
     if codes is None:
         return
     counts = np.bincount(codes[1][is_valid], minlength=len(codes[0]))
@@ -124,14 +144,30 @@ def _judge_as_codes(rows: Rows, column: Variable, is_valid: np.ndarray) -> None:
         elif len(present) <= _MOST_CODES and counts.max() > 1:
             reason = f"Rows of one time differ in it ({shown}), so several series may be mixed."
             file.doubt(column, reason, keep=remedy)
-    elif is_described:
-        return
+    elif _is_descriptive(column):
+        is_weather = any(map(_WEATHER.fullmatch, words_in(column.leaf)))
+        if 1 < len(present) <= _MOST_CODES and not is_weather and _sets_apart(codes[1], values):
+            reason = f"The values stand far apart for some of its codes ({shown})."
+            file.doubt(column, reason, keep=remedy)
     elif _could_be_offset(rows, column, present, numbers):
         reason = f"It could be an offset from UTC ({shown}), but the times were taken to be in UTC."
         file.doubt(column, reason, zone=_as_zone(present[0]))
     elif 1 < len(present) <= min(_MOST_CODES, is_valid.sum() // 2) and _are_codes(column, numbers):
         reason = f"It holds a few codes ({shown}), which may mark bad values."
         file.doubt(column, reason, keep=remedy)
+
+
+def _sets_apart(places: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the values under some code all lie far from those under the commonest."""
+    is_valid = ~np.isnan(values)
+    places = places[is_valid]
+    values = values[is_valid]
+    usual = values[places == np.argmax(np.bincount(places))]
+    centre = np.median(usual)
+    spread = 1.4826 * np.median(np.abs(usual - centre))  # the sd, if they are Gaussian
+    is_far = np.abs(values - centre) > _APART * spread
+    counts = np.bincount(places)
+    return spread > 0 and bool(np.any((counts > 1) & (np.bincount(places, is_far) == counts)))
 
 
 def _belongs_to_another(rows: Rows, column: Variable) -> bool:
@@ -177,7 +213,8 @@ def _could_be_offset(rows: Rows, column: Variable, present: list[str], numbers: 
     if column.is_text or not len(numbers) or not re.fullmatch(r"(?i)|h|hrs?|hours?", column.units):
         return False
     is_named = bool(column.units) or bool(re.search(r"(?i)utc|gmt|offs|zone|tz|dst", column.leaf))
-    if is_flag_name(column.leaf) or (not is_named and np.abs(numbers).min() == 0):
+    is_switch = is_flag_name(column.leaf) or any(map(_QUALIFYING.fullmatch, words_in(column.leaf)))
+    if is_switch or (not is_named and np.abs(numbers).min() == 0):
         return False
     if not is_named and np.abs(numbers).max() == 1:  # as a column of weights or of truths has
         return numbers[0] < 0 or column.first().startswith("+")

@@ -26,13 +26,13 @@ def is_flag_name(name: str) -> bool:
     return not _FLAG_WORDS.isdisjoint(words_in(name))
 
 
-def flagged_rows(rows: Rows, refuse_unknown: bool) -> np.ndarray:
+def flagged_rows(rows: Rows, gas: str | None, refuse_unknown: bool) -> np.ndarray:
     """Which rows the file marks as bad. A flag that the job's `keep` or `ignore` names is left to
     that. One whose meaning is not known rejects nothing, and gets a warning or a refusal."""
     file = rows.file
     replaced = {variable.name for variable, _ in conditions_on(file)}
     flagged = np.zeros(rows.count, bool)
-    for column in _flag_columns(rows):
+    for column in _flag_columns(rows, gas):
         if column.name not in replaced and not file.is_ignored(column.name):
             flagged |= _rejected_by(rows, column, refuse_unknown)
 
@@ -64,10 +64,11 @@ def flagged_rows(rows: Rows, refuse_unknown: bool) -> np.ndarray:
     return flagged
 
 
-def _flag_columns(rows: Rows) -> list[Variable]:
+def _flag_columns(rows: Rows, gas: str | None) -> list[Variable]:
     """The values' own flags and the general ones, but not those of other gases."""
     variable = rows.array.variable
     own_words = set(words_in(variable.leaf)) if variable else set()
+    own_words |= {gas} if gas else set()
     declared = rows.array.attribute("ancillary_variables").split()
     found = []
     for column in rows.columns:

@@ -8,10 +8,10 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from .bundles import in_memory_bundle
 from .dataset import Dataset
 from .faults import as_fault_of
-from .formats import open_dataset
+from .formats.bundles import in_memory_bundle
+from .formats.recognition import open_dataset
 from .labelled import LabelledArray
 from .ledger import FileRecord, Ledger
 from .names import Request, expand, split_spec

@@ -50,7 +50,9 @@ def expand(spec: str) -> list[str]:
     """The "FILE[:NAME]" that "PATTERN[:NAME]" matches, with numbers in the names rising."""
     pattern, colon, variable = spec.rpartition(":")
     if not colon or "*" in variable or _matches(spec):
-        pattern, colon, variable = spec, "", ""
+        pattern = spec
+        colon = ""
+        variable = ""
     return [f"{path}{colon}{variable}" for path in sorted(_matches(pattern), key=natural_key)]
 
 

@@ -58,6 +58,7 @@ def to_float(cell: str, grouping: str | None) -> float:
     cell = cell.translate(_SIGNS)
     if grouping:
         cell = cell.replace(grouping, "")
-    if match := _NO_LETTER.fullmatch(cell):
+    match = _NO_LETTER.fullmatch(cell)
+    if match:
         cell = f"{match[1]}e{match[2]}"
     return float(cell.lower().replace("d", "e").replace(",", "."))

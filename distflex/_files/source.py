@@ -136,11 +136,12 @@ class DenseSource(Source):
         unpack: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> None:
         require_real(np.dtype(stored.dtype))
-        self._order = -1 if transposed else 1
+        self._order = -1 if transposed else 1  # the step that puts the axes in the file's order
         super().__init__(request, stored.shape[:: self._order])
         self._stored = stored
         self._grain = grain or (1,) * len(self.shape)
-        self._unpack, self.grain_size = unpack, math.prod(self._grain)
+        self._unpack = unpack
+        self.grain_size = math.prod(self._grain)
         is_one_grain = self.grain_size >= math.prod(self.shape)
         self.is_one_stream = is_one_grain or getattr(stored, "is_packed", False)
 

@@ -52,10 +52,12 @@ def decode(raw: bytes) -> str:
             raise
         text = _decode_legacy(raw)
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
-    text = text.replace("\r\n", "\n") if "\r" in text and "\r\r" not in text else text
+    if "\r" in text and "\r\r" not in text:  # This is much faster than the general rule below.
+        text = text.replace("\r\n", "\n")
     if any(end in text for end in "\r\x85\u2028\u2029"):
         text = _LINE_END.sub("\n", text)
-    if control := text.encode().translate(None, _NOT_CONTROL).decode()[:1]:
+    control = text.encode().translate(None, _NOT_CONTROL).decode()[:1]
+    if control:
         line = text.count("\n", 0, text.index(control)) + 1
         raise Unusable(
             f"has the control character {control!r} in line {line}, so it is damaged or in an "
@@ -92,12 +94,14 @@ def marked_encoding(raw: bytes) -> str | None:
     head = raw[:4096]
     if len(head) < 2:
         return None
+    # Text that is mostly ASCII has zero bytes at regular places, in the wider encodings.
     zeros = [lane.count(0) / max(len(lane), 1) for lane in (head[i::4] for i in range(4))]
     if zeros[3] == 1 and zeros[2] > 0.9 and zeros[0] < 0.5:
         return "utf-32-le"
     if zeros[0] == 1 and zeros[1] > 0.9 and zeros[3] < 0.5:
         return "utf-32-be"
-    even, odd = zeros[0] + zeros[2], zeros[1] + zeros[3]
+    even = zeros[0] + zeros[2]
+    odd = zeros[1] + zeros[3]
     if max(even, odd) > 0.3 and min(even, odd) < 0.2 * max(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

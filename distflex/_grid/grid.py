@@ -22,7 +22,8 @@ class Cells:
     @classmethod
     def at(cls, lat: np.ndarray, lon: np.ndarray, lattice: tuple[int, ...] = ()) -> "Cells":
         """The area is cos(lat), unless the cells fill a lattice that is uneven."""
-        area, found = np.cos(np.radians(lat)), lattice_under(lat, lon)
+        area = np.cos(np.radians(lat))
+        found = lattice_under(lat, lon)
         if found is None:
             return cls(lat, lon, area, lattice)
         true = found[0].areas.ravel()[found[1]]

@@ -9,6 +9,8 @@ from .._operators.correlations import EARTH_RADIUS_KM
 
 # Degrees within which two lines are the same: float32, or three decimals, rounds by less.
 _SAME = 1e-3
+# Cells that fill less than this fraction of a lattice are treated as scattered points.
+_LEAST_FILLED = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Axis:
         centres = values[order]
         if bounds is not None:
             reach = np.asarray(bounds, float) - given[:, None]
-            reach -= 360 * np.rint(reach / 360) * is_lon
+            if is_lon:
+                reach -= 360 * np.rint(reach / 360)
             edges = centres[:, None] + np.sort(reach, axis=1)[order]
         else:
             half = np.diff(centres) / 2 if len(centres) > 1 else np.full(1, np.nan)
@@ -66,16 +69,17 @@ class Axis:
         places = np.minimum(np.searchsorted(other.centres, centres - near), len(other) - 1)
         jumps = np.diff(places)
         in_a_run = np.all((jumps == 1) | (self.is_lon & (jumps <= 2 - len(other))))
-        return (
-            places if in_a_run and np.abs(other.centres[places] - centres).max() <= near else None
-        )
+        are_same = np.abs(other.centres[places] - centres).max() <= near
+        return places if in_a_run and are_same else None
 
     def shares_of(self, other: "Axis") -> sparse.csr_array | None:
         """The fraction of each cell that each of `other`'s covers; None if some part is left."""
-        if (places := self.places_in(other)) is not None:
+        places = self.places_in(other)
+        if places is not None:
             entries = (np.ones(len(self)), (np.arange(len(self)), places))
             return sparse.csr_array(entries, (len(self), len(other)))
-        ours, rows = self._measure(self.edges), []
+        ours = self._measure(self.edges)
+        rows = []
         turns = (-720, -360, 0, 360, 720) if self.is_lon else (0,)
         theirs = np.array([self._measure(other.edges + turn) for turn in turns])
         for low, high in ours:
@@ -115,27 +119,40 @@ class Lattice:
 def lattice_under(lat: np.ndarray, lon: np.ndarray) -> tuple[Lattice, np.ndarray] | None:
     """The lattice that some cells fill, or the even one of which they are a large part, and each
     cell's number in it."""
-    turned = np.sort(lon % 360)
-    west = turned[(np.argmax(np.diff(turned, append=turned[0] + 360)) + 1) % len(turned)]
-    west -= 360 * (west >= 180)
-    lines = [
-        np.unique(at, return_inverse=True) for at in (lat, (lon % 360 - west % 360) % 360 + west)
-    ]
-    full, axes, places = len(lines[0][0]) * len(lines[1][0]) == len(lat), [], []
-    for is_lon, (values, place) in enumerate(lines):
-        if len(values) < 2:
+    lines = [np.unique(degrees, return_inverse=True) for degrees in (lat, _from_west(lon))]
+    if any(len(values) < 2 for values, _ in lines):
+        return None
+    if len(lines[0][0]) * len(lines[1][0]) != len(lat):
+        completed = [_evenly_spaced(values, places) for values, places in lines]
+        if completed[0] is None or completed[1] is None:
             return None
-        if not full:
-            gaps = np.diff(values)
-            counts = np.append(0, np.cumsum(np.rint(gaps / gaps.min())))
-            if counts[-1] > 2 * len(values):
-                return None
-            even = np.linspace(values[0], values[-1], int(counts[-1]) + 1)
-            if np.abs(even[counts.astype(int)] - values).max() > min(_SAME, 0.02 * gaps.min()):
-                return None
-            values, place = even, counts.astype(int)[place]
-        axes.append(Axis.of(values, bool(is_lon))[0])
-        places.append(place)
-    numbers = places[0] * len(axes[1]) + places[1]
-    filled = len(np.unique(numbers)) == len(lat) and len(lat) > 0.1 * len(axes[0]) * len(axes[1])
-    return (Lattice(*axes), numbers) if filled else None
+        lines = [completed[0], completed[1]]
+    (lat_values, rows), (lon_values, columns) = lines
+    numbers = rows * len(lon_values) + columns
+    is_large_part = len(lat) > _LEAST_FILLED * len(lat_values) * len(lon_values)
+    if not is_large_part or len(np.unique(numbers)) < len(lat):
+        return None
+    return Lattice(Axis.of(lat_values, False)[0], Axis.of(lon_values, True)[0]), numbers
+
+
+def _from_west(lon: np.ndarray) -> np.ndarray:
+    """Longitudes that rise without a jump from the western edge, which follows their widest gap."""
+    turned = np.sort(lon % 360)
+    widest = np.argmax(np.diff(turned, append=turned[0] + 360))
+    west = turned[(widest + 1) % len(turned)]
+    if west >= 180:
+        west -= 360
+    return (lon % 360 - west % 360) % 360 + west
+
+
+def _evenly_spaced(values: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Even lines that include the values, and the places among those; None if there are none."""
+    gaps = np.diff(values)
+    steps = np.append(0, np.cumsum(np.rint(gaps / gaps.min())))
+    if steps[-1] > 2 * len(values):
+        return None
+    numbers = steps.astype(int)
+    even = np.linspace(values[0], values[-1], numbers[-1] + 1)
+    if np.abs(even[numbers] - values).max() > min(_SAME, 0.02 * gaps.min()):
+        return None
+    return even, numbers[places]

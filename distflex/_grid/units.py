@@ -43,6 +43,11 @@ _AMBIGUOUS = (
     (_word("[Tt]ons?"), "a metric tonne", "a US short ton", "short_ton"),
     (_word("mt|MT|mtons?"), "a metric tonne", "a million tonnes", "Mt"),
 )
+# Old programs write everything in capitals. That is safe to undo unless a prefix such as M could
+# be mega or milli.
+_PLAIN_IN_CAPITALS = re.compile(
+    r"(?=.*(M\^?-?2|MOL))(([UN]?MOL|[KUN]?G|[KC]?M|S|D|DAY|YR|YEAR|PP[MBT]V?)(?![A-Z])|[^A-Z])+"
+)
 _QUALIFIED_TON = re.compile(r"(?i)(metric|short|long)[ _]ton")
 
 
@@ -72,6 +77,8 @@ def is_known(units: str) -> bool:
 def respelled(units: str) -> str:
     """The same units in UDUNITS' spelling. The name of a substance is left in place."""
     text = unicodedata.normalize("NFKC", units).strip()
+    if text.isupper() and _PLAIN_IN_CAPITALS.fullmatch(text):
+        text = text.lower()
     for pattern, spelling in _SPELLINGS:
         text = re.sub(pattern, spelling, text)
     return re.sub(r" +(?=[ /)]|$)", "", text)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._errors import InputError
-from .._files.images import CHANNEL
+from .._files.formats.images import CHANNEL
 from .._grid.grid import Grid
 from .._job.job import Job
 from .._job.schema import TREES

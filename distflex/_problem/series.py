@@ -1,6 +1,5 @@
 """Reading a file as a series: observations, a background or their errors, for any kind of job."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._files import Dataset, LabelledArray, Rows, Variable, column_key
+from .._files import LabelledArray, Rows, Variable
 from .._files.doubts import doubt_columns
-from .._files.flags import flagged_rows, is_flag_name
+from .._files.flags import flagged_rows
 from .._files.keep import conditions_on, example_value, leading_number, require_some
 from .._files.missing import CODES, FRACTION_CODES, without_codes
 from .._files.names import words_in
 from .._grid.gases import MOLAR_MASSES, plain_name
 from .._grid.units import factor
+from .gas_column import choose_column, doubt_choice, words_beside_gas
 from .reading import Reading
 
 _SITES = ("site", "site_code", "sample_site_code", "station", "site_gaw_id")
@@ -26,12 +26,6 @@ _HEIGHTS = (
 )
 _STATED_HEIGHTS = ("inlet_height_magl", "inlet_magl", "inlet_height", "dataset_intake_ht", "inlet")
 _TROPOMI_NAMES = ("methane_mixing_ratio_bias_corrected", "methane_mixing_ratio")
-_USUAL_NAMES = ("value", "analysisvalue", "mf")
-# Words that may stand beside a gas's name in the header of its mole fractions.
-_PLAIN_WORDS = re.compile(
-    r"dry|mean|avg|average|hourly|daily|conc\w*|mole?|fraction|mf|mixing|ratio|vmr|value|obs\w*"
-    r"|meas\w*|air|in|of|cal\w*|corr\w*|final|column|x"
-)
 
 # Takes other variables of the same rows while the file is open. Each array that it returns has an
 # entry, or a row, for each value. `Rows.take` and `Rows.profile` count a variable as used.
@@ -119,7 +113,7 @@ def open_series(
         name = file.request.variable
         is_chosen_by_name = reading.gas.name is not None or reading.job.sites
         if by_gas and is_chosen_by_name and isinstance(value, str) and file.wanted is None:
-            name = _choose(file, reading.gas.name) or name
+            name = choose_column(file, reading.gas.name) or name
         return LabelledArray(file, replace(file.request, variable=name, **wanted))
     except BaseException:
         file.close()
@@ -146,7 +140,7 @@ def measure(
     require_some(file, int(kept.sum()))
     if file.rules.keep:
         file.record.remarks.append(f"keep dropped {np.sum(~kept):,} of {rows.count:,} rows")
-    flagged = flagged_rows(rows, refuse_unknown=site is not None)
+    flagged = flagged_rows(rows, reading.gas.name, refuse_unknown=site is not None)
     values[flagged | ~kept | ~is_ours] = np.nan
     is_fraction = site is not None or factor(array.units or "", "1") not in (None, 1.0)
     values = _without_codes(reading, array, values, is_fraction)
@@ -170,78 +164,9 @@ def measure(
     )
     is_valid = ~np.isnan(values)
     _require_one_series(rows, is_valid)
-    _doubt_header(rows, reading.gas.name, values)
-    doubt_columns(rows, is_valid)
+    doubt_choice(rows, reading.gas.name, values)
+    doubt_columns(rows, values)
     return series
-
-
-def _choose(file: Dataset, gas: str | None) -> str | None:
-    """The name of the gas's values; None to leave it to the file, which may have only one array."""
-    retrieved = file.find(*_TROPOMI_NAMES) if gas in ("ch4", None) else None
-    if retrieved is not None:
-        return retrieved.name
-    for wanted in (gas, f"x{gas}", *_USUAL_NAMES):
-        for variable in file.variables:
-            if plain_name(column_key(variable.leaf)) == wanted:
-                return variable.name
-    about_gas = [v for v in file.variables if gas and _other_words(v, gas) is not None]
-    plain = [v for v in about_gas if all(map(_PLAIN_WORDS.fullmatch, _other_words(v, gas) or ()))]
-    for candidates in (plain, [v for v in about_gas if v.units and not is_flag_name(v.leaf)]):
-        if len(candidates) == 1:
-            return candidates[0].name
-    names_gas = any(
-        _other_words(v, other) is not None for v in file.variables for other in MOLAR_MASSES
-    )
-    if gas is not None and names_gas:
-        raise InputError(
-            f"{file.path} has nothing called {gas}. It has {file.listed()}; set data.gas, or name "
-            f'the one to use, as in "{file.path.name}:NAME".'
-        )
-    return None
-
-
-def _other_words(variable: Variable, gas: str | None) -> list[str] | None:
-    """The words of a variable's name beside the gas's; None if it does not name the gas."""
-    words = words_in(variable.leaf)
-    for length in (1, 2):  # as in CH4 and HFC-134a
-        for first in range(len(words)):
-            if plain_name("".join(words[first : first + length])) in (gas, f"x{gas}"):
-                return words[:first] + words[first + length :]
-    return None
-
-
-def _doubt_header(rows: Rows, gas: str | None, values: np.ndarray) -> None:
-    """Doubt a choice of column that rests on a guess, or that names another gas."""
-    file = rows.file
-    own = rows.array.variable
-    if own is None or gas is None or (gas == "ch4" and own.leaf == _TROPOMI_NAMES[0]):
-        return
-    words = _other_words(own, gas)
-    if words is None and plain_name(column_key(own.leaf)) in MOLAR_MASSES:
-        text = f"{rows.array.name} was read, but data.gas is {gas}. If that is meant, add:"
-        file.warn(text, about=own.name, ignore=[own.name])
-    unknown = [w for w in words or () if not _PLAIN_WORDS.fullmatch(w) and not file.is_ignored(w)]
-    if unknown and (file.wanted is None or "wet" in unknown):
-        file.warn(
-            f"{file.path}: the word {unknown[0]!r} in {own.name!r} is not understood. The values "
-            f"were taken for dry mole fractions of {gas}. If they are, add to the job:",
-            about=own.name,
-            ignore=[own.name],
-        )
-    if file.wanted is not None or np.isnan(values).all():
-        return
-    level = np.nanmedian(values) / rows.array.scale
-    for column in rows.columns:
-        more = _other_words(column, gas)
-        if more is None or column.is_text or re.search("min|max|median|wet|raw", "".join(more)):
-            continue
-        theirs = column.numbers()[~np.isnan(values)]
-        is_alike = np.isfinite(theirs).any() and abs(np.nanmedian(theirs) - level) < 0.2 * abs(
-            level
-        )
-        if is_alike and not re.search("prior|background|baseline|model|bg", "".join(more)):
-            reason = f'If it is the series that is meant, write "{file.path.name}:{column.name}".'
-            file.doubt(column, reason)
 
 
 def _is_left_to_keep(rows: Rows, column: Variable) -> bool:
@@ -252,7 +177,7 @@ def _of_gas(rows: Rows, gas: str | None) -> np.ndarray:
     """Which rows are not of another gas. A column that is named after the gas needs no proof."""
     own = rows.array.variable
     column = rows.find(*_GASES)
-    is_named = own is not None and _other_words(own, gas) is not None
+    is_named = own is not None and words_beside_gas(own, gas) is not None
     if gas is None or is_named or (column is not None and _is_left_to_keep(rows, column)):
         return np.ones(rows.count, bool)
     rows.file.use(column)

@@ -155,7 +155,7 @@ def test_our_parsers_survive_fuzzing():
 
 @pytest.mark.parametrize("name", ["mat5-compressed", "npz-compressed"])
 def test_checksums_of_streamed_data(name, write, tmp_path, monkeypatch):
-    monkeypatch.setattr("distflex._files.streams.SMALL", 2**20)
+    monkeypatch.setattr("distflex._files.formats.streams.SMALL", 2**20)
     array = np.random.default_rng(4).integers(0, 2**52, (600, 500)).astype(float)
     spec = write(name, array)
     path = tmp_path / spec.partition(":")[0]

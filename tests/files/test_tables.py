@@ -11,8 +11,9 @@ import openpyxl
 import pytest
 
 from distflex._errors import InputError
-from distflex._files import InputFiles, bulk, open_array, read_text
-from distflex._files import table as tables
+from distflex._files import InputFiles, open_array, read_text
+from distflex._files.tables import bulk
+from distflex._files.tables import table as tables
 from distflex._files.text import decode
 from tests.files.conftest import read_labels
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from distflex._errors import InputError
 from distflex._files import InputFiles
-from distflex._files.streams import Window
+from distflex._files.formats.streams import Window
 from distflex._grid.grid import Cells, Grid
 from distflex._grid.matching import on_grid
 from distflex._job.job import Job

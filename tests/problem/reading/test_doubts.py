@@ -98,3 +98,17 @@ def test_a_profile_for_each_observation(tower, kind):
     )
     [warning] = tower.read(kind, "obs.nc").warnings
     assert "Empfindlichkeit" in warning
+
+
+def test_a_familiar_name_does_not_excuse_codes_that_set_values_apart(tower):
+    columns = {"time": tower.times, CH4: tower.values + 900 * BAD, "tank": np.where(BAD, "T1", "-")}
+    tower.table(columns)
+    [warning] = tower.read().warnings
+    tower.assert_right(tower.read(lines=tower.remedy(warning)), without=tower.hours[BAD])
+
+
+def test_units_in_capitals(tower, kind):
+    t.write_map("prior.nc", 1e9 * tower.prior, "NMOL/M2/S")
+    read = tower.read(kind)
+    assert read.survey.origin.observe(None)[0].gain == pytest.approx(1)
+    assert read.warnings == []

@@ -9,12 +9,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .faults import Damaged, file_size, not_real, require_bytes
-from .names import Request
-from .source import DenseSource, Source, as_text, coded
+from ..faults import Damaged, file_size, not_real, require_bytes
+from ..names import Request
+from ..source import DenseSource, Source, as_text, coded
 from .sparse import CompressedSource, DeferredSource, all_zero
 from .streams import MAX_RATIO, Bytes, Inflater, RawArray, Unpacked, Window
 
+# The codes below are those of MathWorks' "MAT-File Format". These are the types of data elements.
 _TYPES = {
     1: "i1",
     2: "u1",
@@ -27,12 +28,25 @@ _TYPES = {
     12: "i8",
     13: "u8",
 }
-_MATRIX, _COMPRESSED, _UTF8, _UTF16, _UTF32 = 14, 15, 16, 17, 18
-_CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
+_MATRIX = 14
+_COMPRESSED = 15
+_UTF8 = 16
+_UTF16 = 17
+_UTF32 = 18
+# The classes of arrays.
+_CELL = 1
+_STRUCT = 2
+_CHAR = 4
+_SPARSE = 5
+_OPAQUE = 17
 _NUMERIC = range(_SPARSE, 16)
-_COMPLEX, _LOGICAL = 0x800, 0x200
+# Bits of an array's flags.
+_COMPLEX = 0x800
+_LOGICAL = 0x200
 _CLASS_NAMES = {_CELL: "a cell array", _STRUCT: "a struct", _CHAR: "text"}
+# So many of a variable's first bytes hold its flags, shape and name.
 _HEAD = 512
+_FILE_HEADER = 128  # bytes, of which the last two give the byte order
 
 
 @dataclass(frozen=True)
@@ -52,12 +66,14 @@ def _element(tag: bytes, offset: int, order: str) -> _Element:
     return _Element(first, offset + 8, size, offset + 8 + size + -size % 8)
 
 
-class _Variable:
+class _Matrix:
     """A matrix element. `head` holds enough of its first bytes for the flags, shape and name."""
 
     def __init__(self, data: Bytes, head: bytes, order: str, start: int = 0) -> None:
-        self._data, self._order = data, order
-        fields, offset = [], 8
+        self._data = data
+        self._order = order
+        fields = []
+        offset = 8
         for _ in range(3):
             element = _element(head[offset : offset + 8], offset, order)
             fields.append(head[element.start : element.start + element.size])
@@ -65,9 +81,12 @@ class _Variable:
         self._body = start + offset
         self._flags = struct.unpack(order + "I", fields[0][:4])[0]
         self._class = self._flags & 0xFF
-        opaque = self._class == _OPAQUE  # has no shape before its name
-        self._shape = () if opaque else tuple(np.frombuffer(fields[1], order + "i4").tolist())
-        self.name = fields[1 if opaque else 2].decode("latin-1")
+        self._shape: tuple[int, ...] = ()
+        if self._class == _OPAQUE:  # It has no shape before its name.
+            self.name = fields[1].decode("latin-1")
+        else:
+            self._shape = tuple(np.frombuffer(fields[1], order + "i4").tolist())
+            self.name = fields[2].decode("latin-1")
 
     @property
     def kind(self) -> str:
@@ -111,7 +130,8 @@ class _Variable:
         if pointer.end >= self._data.size and not self._vector(pointer)[:].any():
             return all_zero(request, self._shape)
         values = self._at(pointer.end)
-        indices, data = self._vector(rows), self._vector(values)
+        indices = self._vector(rows)
+        data = self._vector(values)
         if self._flags & _LOGICAL and values.size <= indices.shape[0]:
             # MATLAB tags these as doubles but writes one byte for each.
             data = RawArray(self._data, values.start, "u1", (values.size,))
@@ -135,7 +155,7 @@ class _Variable:
             items: list[object] = []
             if element.size:
                 head = self._data.at(offset, min(_HEAD, 8 + element.size))
-                cell = _Variable(self._data, head, self._order, offset)
+                cell = _Matrix(self._data, head, self._order, offset)
                 if cell._class > _SPARSE and cell.kind == "numbers":
                     items = list(cell._dense()[()].flat)
                 elif cell._class == _CHAR:
@@ -148,10 +168,10 @@ class _Variable:
             offset = element.end
 
 
-def _variables(file: BinaryIO, size: int) -> Iterator[_Variable]:
+def _variables(file: BinaryIO, size: int) -> Iterator[_Matrix]:
     everything = Window(file, 0, size)
-    order = "<" if everything.at(126, 2) == b"IM" else ">"
-    offset = 128
+    order = "<" if everything.at(_FILE_HEADER - 2, 2) == b"IM" else ">"
+    offset = _FILE_HEADER
     while offset < size:
         tag, length = struct.unpack(order + "II", everything.at(offset, 8))
         require_bytes(offset + 8 + length, size)
@@ -167,7 +187,7 @@ def _variables(file: BinaryIO, size: int) -> Iterator[_Variable]:
             head = data.at(0, min(_HEAD, data.size))
         else:
             raise Damaged(f"no variable begins at byte {offset}")
-        yield _Variable(data, head, order)
+        yield _Matrix(data, head, order)
         offset += 8 + length
 
 

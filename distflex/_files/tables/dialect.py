@@ -4,9 +4,9 @@ import csv
 import re
 from dataclasses import dataclass
 
-from .faults import Unusable
-from .names import KNOWN_NAMES, column_key
-from .numerals import is_missing, is_number, is_word
+from ..faults import Unusable
+from ..names import KNOWN_NAMES, column_key
+from ..numerals import is_missing, is_number, is_word
 
 SPACES = " "
 """The delimiter that stands for any run of white space."""
@@ -21,7 +21,12 @@ _WORD = re.compile(
     r"|\S+(?: (?:\([^)]*\)|\[[^]]*\])(?!\S))?)"  # a word, perhaps with units
 )
 _DATE_AND_TIME = re.compile(r"[^,;|]*\bdate\w* +(time|hour)[^,;|]*", re.IGNORECASE)
+# The delimiter is guessed from so many lines at each end.
 _SAMPLE = 200
+# A header is looked for among the first so many lines.
+_MOST_TITLES = 10
+
+Lines = list[tuple[int, str]]  # each with its number in the file
 
 
 @dataclass(frozen=True)
@@ -51,41 +56,53 @@ class Sheet:
 
 def split_text(text: str, declared: str | None = None) -> Sheet:
     """Split a table. Its delimiter is None if it has one column."""
-    lines: list[tuple[int, str]] = []
-    comments, quoted = list[tuple[int, str]](), False
-    for number, line in enumerate(text.split("\n"), 1):
-        bare = line.strip()
-        if quoted:  # a quoted cell goes on in this line
-            lines[-1] = (lines[-1][0], f"{lines[-1][1]}\n{line}")
-            quoted = line.count('"') % 2 == 0
-        elif not lines and (match := _DECLARATION.fullmatch(line.strip(" "))):
-            declared = match[1]
-        elif _is_comment(bare):
-            if len(lines) < 10 and (words := re.sub(r"^[#%!/\s]+(data_fields:)?", "", bare)):
-                comments.append((number, words))
-        elif bare.strip(",; \t") and not re.fullmatch(r'""([,;\t]"")+', bare):
-            lines.append((number, _REMARK.sub(r"\1", line) if re.search("[#%!]", line) else line))
-            quoted = line.count('"') % 2 == 1 and bool(re.search(r'(^|[,;\t]) *"', line))
-    if quoted:
-        raise Unusable(f"has a quote in line {lines[-1][0]} that is never closed; close it")
+    lines, comments, stated = _sort_lines(text)
     if not lines:
         raise Unusable("has no rows of data; copy or write the file again")
     comment = next((words for number, words in comments[::-1] if number < lines[0][0]), "")
-    if any(map(_DATE_AND_TIME.fullmatch, [comment, *(line for _, line in lines[:10])])):
+    if any(map(_DATE_AND_TIME.fullmatch, [comment, *(line for _, line in lines[:_MOST_TITLES])])):
         # A date and its time are one cell, unless the header names both. Two spaces part them.
         lines = [(n, re.sub(r"(?<=-\d\d) (?=\d\d?:)", "  ", line)) for n, line in lines]
-    delimiter = declared or _delimiter([line for _, line in lines], comment)
-    rows, names = [Row(number, _split(line, delimiter)) for number, line in lines], comment
-    for number, words in comments:
-        # Titles may stand above a comment that names the columns.
-        titles = [row for row in rows[:10] if row.line < number]
-        if titles and delimiter not in (None, SPACES) and len(titles) < len(rows):
-            wide = len(words.rstrip(delimiter).split(delimiter)) >= rows[-1].used > 2
-            if wide and all(
-                row.used <= 2 and all(map(is_word, row.cells[: row.used])) for row in titles
-            ):
-                rows, names = rows[len(titles) :], words
-    return Sheet(rows, delimiter, _split(names, delimiter))
+    delimiter = stated or declared or _delimiter([line for _, line in lines], comment)
+    rows = [Row(number, _split(line, delimiter)) for number, line in lines]
+    # Titles may stand above a comment that names the columns.
+    for number, words in comments if delimiter not in (None, SPACES) else ():
+        titles = [row for row in rows[:_MOST_TITLES] if row.line < number]
+        names_columns = len(words.rstrip(delimiter).split(delimiter)) >= rows[-1].used > 2
+        if titles and len(titles) < len(rows) and names_columns and all(map(_is_title, titles)):
+            rows = rows[len(titles) :]
+            comment = words
+    return Sheet(rows, delimiter, _split(comment, delimiter))
+
+
+def _sort_lines(text: str) -> tuple[Lines, Lines, str | None]:
+    """The lines of cells, the comments near the top, and any delimiter that the text declares."""
+    lines: Lines = []
+    comments: Lines = []
+    declared = None
+    is_in_quotes = False
+    for number, line in enumerate(text.split("\n"), 1):
+        bare = line.strip()
+        declaration = None if lines else _DECLARATION.fullmatch(line.strip(" "))
+        if is_in_quotes:  # A quoted cell goes on in this line.
+            lines[-1] = (lines[-1][0], f"{lines[-1][1]}\n{line}")
+            is_in_quotes = line.count('"') % 2 == 0
+        elif declaration:
+            declared = declaration[1]
+        elif _is_comment(bare):
+            words = re.sub(r"^[#%!/\s]+(data_fields:)?", "", bare)
+            if words and len(lines) < _MOST_TITLES:
+                comments.append((number, words))
+        elif bare.strip(",; \t") and not re.fullmatch(r'""([,;\t]"")+', bare):
+            lines.append((number, _REMARK.sub(r"\1", line) if re.search("[#%!]", line) else line))
+            is_in_quotes = line.count('"') % 2 == 1 and bool(re.search(r'(^|[,;\t]) *"', line))
+    if is_in_quotes:
+        raise Unusable(f"has a quote in line {lines[-1][0]} that is never closed; close it")
+    return lines, comments, declared
+
+
+def _is_title(row: Row) -> bool:
+    return row.used <= 2 and all(map(is_word, row.cells[: row.used]))
 
 
 def _is_comment(line: str) -> bool:
@@ -114,8 +131,9 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 def _delimiter(lines: list[str], comment: str) -> str | None:
     if len(lines) > 2 * _SAMPLE:
         lines = lines[:_SAMPLE] + lines[-_SAMPLE:]
-    if delimiter := _delimiter_of_header(lines):
-        return delimiter
+    revealed = _delimiter_of_header(lines)
+    if revealed:
+        return revealed
     start = _first_data_line(lines)
     above = lines[start - 1] if start else ""
     data = [_QUOTED.sub("x", line) for line in lines[start:]]
@@ -143,7 +161,7 @@ def _has_columns(lines: list[str], delimiter: str) -> bool:
 def _delimiter_of_header(lines: list[str]) -> str | None:
     """The delimiter that reveals a familiar name, such as "lat", above regular rows."""
     for delimiter in (*";\t|,", SPACES):
-        for i, line in enumerate(lines[:10]):
+        for i, line in enumerate(lines[:_MOST_TITLES]):
             if delimiter not in line or line.count('"') % 2:
                 continue
             keys = [column_key(cell) for cell in _split(line, delimiter) if cell]
@@ -165,7 +183,8 @@ def _first_data_line(lines: list[str]) -> int:
     later = counts[len(counts) // 2 + (len(counts) > 2) :]
     most = max(words for _, words in later)
     if not any(numeric for numeric, _ in later):
-        return next((i for i, (_, words) in enumerate(counts) if not words), 0) if not most else 0
+        wordless = (i for i, (_, words) in enumerate(counts) if not words)
+        return 0 if most else next(wordless, 0)
     for i, (numeric, words) in enumerate(counts):
         if (numeric or not words) and words <= most:
             return i

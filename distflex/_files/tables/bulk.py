@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .dialect import SPACES
-from .header import Layout
+from .header import TableLayout
 
 LONG = 2**19
 """A shorter text is split in less time than pandas takes to import."""
@@ -21,18 +21,22 @@ _COMMENT = re.compile(rb"\s[#%!`](?!N/A)|\n\s*//")
 def excerpt(text: str) -> str:
     """The first and last lines of a long text, and all of a short one."""
     head = re.match(r"(?:[#%!].*\n)*(?:.*\n){12}", text) if len(text) > LONG else None
-    end, start = text.find("\n", head.end() + 2 * _END) if head else -1, len(text) - _END
-    for _ in range(6):
-        start = text.rfind("\n", 0, max(start, 0))
-    return text[:end] + text[start:] if 0 < end < start else text
+    if head is None:
+        return text
+    head_end = text.find("\n", head.end() + 2 * _END)
+    tail_start = len(text) - _END
+    for _ in range(6):  # The tail has at least so many lines, however long they are.
+        tail_start = text.rfind("\n", 0, max(tail_start, 0))
+    return text[:head_end] + text[tail_start:] if 0 < head_end < tail_start else text
 
 
-def parse(text: str, layout: Layout, numeric: list[int], decimal: str) -> list[Any] | None:
+def parse(text: str, layout: TableLayout, numeric: list[int], decimal: str) -> list[Any] | None:
     """Each column as an array: of numbers if it is `numeric` and pandas finds only numbers in it.
     None if the rows are so irregular that they must be split one by one."""
     import pandas
 
-    first, length = layout.first_column, layout.length
+    first = layout.first_column
+    length = layout.length
     stop = first + len(layout.rows[0].cells)
     body = text.encode().split(b"\n", layout.rows[0].line - 1)[-1]
     if any(mark in body for mark in b"#%!`/") and _COMMENT.search(body):

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from .boxes import Box, extent
-from .faults import Damaged, Unusable, file_size, require_bytes
-from .names import Request
+from ..boxes import Box, extent
+from ..faults import Damaged, Unusable, file_size, require_bytes
+from ..names import Request
+from ..source import DenseSource, Source
+from ..variables import StoredVariable
 from .rasters import locate, packing
-from .source import DenseSource, Source
 from .streams import MAX_RATIO, RawArray, Window
-from .variables import StoredVariable
 
 CHANNEL = "channel"  # the name of a colour image's last axis
 _RGB = 3
@@ -32,6 +32,7 @@ _TIFF_RGB = 2
 _TIFF_PALETTE = 3
 _TIFF_YCBCR = 6
 _TIFF_JPEG_COMPRESSION = (6, 7)
+_TIFF_OVERVIEW_OR_MASK = 1 | 4  # bits of a page's subfile type
 _NOT_RGB = "is in a colour space other than RGB, such as CMYK; convert it to RGB"
 
 
@@ -144,7 +145,8 @@ class _Tiff:
     """The pages of a TIFF file. One page is decoded at a time."""
 
     def __init__(self, request: Request, pages: list[Any]) -> None:
-        self._path, self._pages = request.path, pages
+        self._path = request.path
+        self._pages = pages
         first = pages[0]
         if any(page.shape != first.shape or page.dtype != first.dtype for page in pages):
             raise Unusable("has pages of different sizes or types; save one image or one volume")
@@ -218,12 +220,13 @@ def open_tiff(request: Request) -> Source:
     request.expect_unnamed("TIFF")
     with _strict_tifffile():
         tiff = request.files.enter_context(tifffile.TiffFile(request.path))
-        # Bits 1 and 4 mark overviews and masks.
-        pages = [page for page in map(lambda p: p.aspage(), tiff.pages) if not page.subfiletype & 5]
+        pages = [page.aspage() for page in tiff.pages]
+        pages = [page for page in pages if not page.subfiletype & _TIFF_OVERVIEW_OR_MASK]
         if not pages:
             raise Damaged("it has no pages")
         stored: Any = _Tiff(request, pages)
-        series, first = tiff.series[0], pages[0]
+        series = tiff.series[0]
+        first = pages[0]
     plain = first.samplesperpixel == 1 and first.photometric != _TIFF_PALETTE and first.is_final
     # ImageJ writes a large stack as one page followed by the other planes, so ask the series.
     if plain and series.dataoffset is not None and len(tiff.series) == 1:

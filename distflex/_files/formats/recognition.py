@@ -4,23 +4,23 @@ import struct
 from collections.abc import Callable
 from pathlib import Path
 
+from ..dataset import Dataset
+from ..faults import Damaged, Unusable, as_fault_of, file_size
+from ..names import Request, split_spec
+from ..source import Source
+from ..tables.workbook import is_workbook
+from ..text import is_unicode, open_unpacked
 from .bundles import Bundle, Opener
 from .columns import TableFile
-from .dataset import Dataset
-from .faults import Damaged, Unusable, as_fault_of, file_size
 from .hdf5 import Hdf5File
 from .images import open_jpeg, open_png, open_tiff
 from .matlab5 import open_matlab5
 from .matlab73 import open_matlab73
 from .matrix_market import MatrixMarketSource
-from .names import Request, split_spec
 from .netcdf3 import ClassicFile
 from .numpy_files import open_npy, open_npz
 from .petsc import index_width, open_petsc
-from .source import Source
 from .streams import Window
-from .text import is_unicode, open_unpacked
-from .workbook import is_workbook
 
 Format = Callable[[Request], Dataset]
 

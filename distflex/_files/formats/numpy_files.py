@@ -8,13 +8,15 @@ from typing import BinaryIO
 import numpy as np
 from scipy import sparse
 
-from .faults import Damaged, Unusable, file_size, require_bytes
-from .names import Request
-from .source import DenseSource, Source, as_text, coded
+from ..faults import Damaged, Unusable, file_size, require_bytes
+from ..names import Request
+from ..source import DenseSource, Source, as_text, coded
 from .sparse import CompressedSource, CoordinateSource, in_memory
 from .streams import MAX_RATIO, Bytes, RawArray, Unpacked, Window
 
-_HEADER = 2**14
+_HEADER = 2**14  # bytes, which hold any header that NumPy writes
+# A member up to this size is read whole, so that its checksum is verified.
+_SMALL_MEMBER = 2**21
 
 
 def open_npy(request: Request) -> Source:
@@ -42,8 +44,10 @@ def _header(head: bytes) -> tuple[tuple[int, ...], bool, np.dtype, int]:
     """The shape, whether it is in Fortran order, the type, and the offset of the values."""
     stream = io.BytesIO(head)
     if np.lib.format.read_magic(stream) == (1, 0):
-        return *np.lib.format.read_array_header_1_0(stream), stream.tell()
-    return *np.lib.format.read_array_header_2_0(stream), stream.tell()
+        shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, is_fortran, dtype = np.lib.format.read_array_header_2_0(stream)
+    return shape, is_fortran, dtype, stream.tell()
 
 
 def _array(data: Bytes, head: bytes) -> tuple[RawArray, bool]:
@@ -81,14 +85,16 @@ class _Archive:
 
     def kind(self, name: str) -> str:
         kind = _header(self._head(name))[2].kind
-        return "text" if kind in "SU" else "other" if kind == "O" else "numbers"
+        return {"S": "text", "U": "text", "O": "other"}.get(kind, "numbers")
 
     def array(self, name: str) -> tuple[RawArray, bool]:
-        head, info = self._head(name), self.members[name]
+        head = self._head(name)
+        info = self.members[name]
         require_bytes(info.header_offset + info.compress_size, self._file.size)
         if info.compress_type == zipfile.ZIP_STORED:
             require_bytes(info.file_size, info.compress_size)
-            if info.file_size > 2**21:  # A smaller one is read whole, and its checksum verified.
+            if info.file_size > _SMALL_MEMBER:
+                # The data follow a header of 30 bytes, which ends with the lengths of two fields.
                 lengths = struct.unpack("<HH", self._file.at(info.header_offset + 26, 4))
                 start = info.header_offset + 30 + sum(lengths)
                 return _array(Window(self._handle, start, info.file_size), head)
@@ -101,7 +107,8 @@ def _sparse(request: Request, archive: _Archive) -> Source:
     def member(name: str) -> RawArray:
         return archive.array(name)[0]
 
-    layout, shape = as_text(member("format")[()].item()), member("shape")[()].tolist()
+    layout = as_text(member("format")[()].item())
+    shape = member("shape")[()].tolist()
     if layout == "coo" and "row" in archive.members:
         return CoordinateSource(request, shape, [member("row"), member("col")], member("data"))
     if layout in ("csr", "csc") and len(shape) == 2:

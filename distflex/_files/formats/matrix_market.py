@@ -12,20 +12,28 @@ import numpy as np
 import scipy
 import threadpoolctl
 
-from .boxes import share
-from .faults import Damaged, Unusable, file_size, not_real
-from .names import Request
-from .source import Entries
+from ..boxes import share
+from ..faults import Damaged, Unusable, file_size, not_real
+from ..names import Request
+from ..source import Entries
+from ..text import decode, marked_encoding, open_unpacked
 from .sparse import EntrySource
 from .streams import MAX_RATIO
-from .text import decode, marked_encoding, open_unpacked
 
-_BLOCK = 2**21
+_BLOCK = 2**21  # bytes
+# A file of up to this many bytes is decoded whole, like any other text.
+_SMALL_FILE = 2**18
+# bzip2 and xz seldom compress by more than this factor.
+_MOST_COMPRESSION = 50_000
+# What an entry is multiplied by to give its mirror image; 0 if it has none.
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 _COMMENT = re.compile(rb"[%#][^\n]*")
+# Fortran's exponents and decimal commas, as Python spells them.
 _SPELLING = bytes.maketrans(b"dD,", b"ee.")
-_FOLDED = bytes(dict(zip(b" \t\n.eE+-", b"  \n.ee--", strict=True)).get(i, 63) for i in range(256))
+# This table reduces the marks in a number to one of each kind, and any other byte to "?".
+_MARKS = dict(zip(b" \t\n.eE+-", b"  \n.ee--", strict=True))
+_FOLDED = bytes(_MARKS.get(byte, ord("?")) for byte in range(256))
 # The marks that cannot follow one another in a line of numbers, once its digits are left out.
 _BAD_PAIRS = np.zeros(2**16, bool)
 _BAD_PAIRS[np.frombuffer(b"...-. e.eee --", "<u2")] = True
@@ -45,15 +53,15 @@ def _plain_lines(block: bytes, width: int) -> int | None:
     if not block.endswith(b"\n") or b"?" in marks:
         return None
     codes = np.frombuffer(marks, np.uint8)
-    if any(
-        _BAD_PAIRS.take(codes[i : len(codes) - (len(codes) - i) % 2].view("<u2")).any()
-        for i in (0, 1)
-    ):
-        return None
-    lines, gaps = np.count_nonzero(codes == 10), np.count_nonzero(codes <= 32)
+    for first in (0, 1):
+        stop = len(codes) - (len(codes) - first) % 2
+        if _BAD_PAIRS.take(codes[first:stop].view("<u2")).any():
+            return None
+    lines = np.count_nonzero(codes == ord("\n"))
+    gaps = np.count_nonzero(codes <= ord(" "))
     if gaps != width * lines or width == 1 or block.endswith(b" \n"):
         # The numbers may be padded, or lines may be empty, so count the numbers' ends.
-        blank = np.frombuffer(block, np.uint8) <= 32
+        blank = np.frombuffer(block, np.uint8) <= ord(" ")
         gaps = np.count_nonzero(blank[1:] > blank[:-1])
     return int(lines) if gaps == width * lines else None
 
@@ -66,9 +74,11 @@ class MatrixMarketSource(EntrySource):
         self._size = file_size(request.path)
         head = self._file.read(4096)
         unusual = marked_encoding(head) not in (None, "utf-8") or b"\n" not in head
-        if unusual or (self._size <= 2**18 and not self._packed):
+        if unusual or (self._size <= _SMALL_FILE and not self._packed):
             text = decode(head + self._file.read()).encode()
-            self._file, self._size, self._packed = io.BytesIO(text), len(text), False
+            self._file = io.BytesIO(text)
+            self._size = len(text)
+            self._packed = False
         self._file.seek(0)
         self._read_banner()
         sizes = self._read_sizes()
@@ -80,10 +90,15 @@ class MatrixMarketSource(EntrySource):
             raise Damaged(f"a symmetric matrix cannot have the shape {self.shape}")
         if self.sparse:
             self._count = sizes[2]
+        elif self._mirror:  # One triangle is stored, without the diagonal if it is skew.
+            self._count = rows * (rows + self._mirror) // 2
         else:
-            self._count = rows * (rows + self._mirror) // 2 if self._mirror else rows * columns
-        ratio = MAX_RATIO if isinstance(self._file, gzip.GzipFile) else 50_000
-        room = self._size * ratio if self._packed else self._size - self._start + 1
+            self._count = rows * columns
+        room = self._size - self._start + 1
+        if self._packed:
+            is_gzip = isinstance(self._file, gzip.GzipFile)
+            room = self._size * (MAX_RATIO if is_gzip else _MOST_COMPRESSION)
+        # Each number takes at least a digit and a space.
         if 2 * self._width * self._count > room:
             raise Damaged(f"it declares {self._count:,} entries but has only {self._size:,} bytes")
 
@@ -104,7 +119,9 @@ class MatrixMarketSource(EntrySource):
                 "'%%MatrixMarket matrix coordinate real general'"
             )
         self.sparse = words[1] == "coordinate"
-        self._width = (2 if words[2] == "pattern" else 3) if self.sparse else 1
+        self._width = 1  # the numbers in a line
+        if self.sparse:
+            self._width = 2 if words[2] == "pattern" else 3
         self._mirror = _MIRROR[words[3]]
 
     def _read_sizes(self) -> list[int]:
@@ -128,7 +145,8 @@ class MatrixMarketSource(EntrySource):
             if not block.endswith(b"\n"):
                 block += self._file.readline()
             start += len(block)
-            if (count := _plain_lines(block, self._width)) is not None:
+            count = _plain_lines(block, self._width)
+            if count is not None:
                 yield block, count, True
                 continue
             block = _COMMENT.sub(b"", block).translate(_SPELLING).replace("−".encode(), b"-")
@@ -143,11 +161,13 @@ class MatrixMarketSource(EntrySource):
             for block in self._blocks(self._start + start, self._start + stop):
                 yield from self._parse(*block, 0, slice(None))
             return
-        (start, stop), seen = share(self._count, part, parts), 0
-        for block in self._blocks(self._start):
-            if seen < stop and seen + block[1] > start:
-                yield from self._parse(*block, seen, slice(max(start - seen, 0), stop - seen))
-            seen += block[1]
+        start, stop = share(self._count, part, parts)
+        seen = 0
+        for lines, count, is_plain in self._blocks(self._start):
+            if seen < stop and seen + count > start:
+                own = slice(max(start - seen, 0), stop - seen)
+                yield from self._parse(lines, count, is_plain, seen, own)
+            seen += count
             if seen >= stop and part < parts - 1:
                 return
         self._require_count(seen)
@@ -159,15 +179,17 @@ class MatrixMarketSource(EntrySource):
     def _columns(self, block: bytes, count: int, is_plain: bool) -> list[np.ndarray]:
         """The rows and columns from 0, if the file has them, and the values."""
         kind = "pattern" if self._width == 2 else "real"
-        head = f"coordinate {kind} general\n{self.shape[0]} {self.shape[1]} {count}"
-        head = head if self.sparse else f"array real general\n{count} 1"
+        head = f"array real general\n{count} 1"
+        if self.sparse:
+            head = f"coordinate {kind} general\n{self.shape[0]} {self.shape[1]} {count}"
         if is_plain:
             with suppress(ValueError, OverflowError), _thread_pools().limit(limits=1):
                 found = scipy.io.mmread(
                     io.BytesIO(f"%%MatrixMarket matrix {head}\n".encode() + block)
                 )
                 return [found.row, found.col, found.data] if self.sparse else [found[:, 0]]
-        lines, table = block.splitlines(), np.zeros((0, 0))
+        lines = block.splitlines()
+        table = np.zeros((0, 0))
         with suppress(ValueError):
             table = np.loadtxt(lines, ndmin=2, comments=None, encoding="latin-1")
         if table.shape != (count, self._width):
@@ -177,8 +199,10 @@ class MatrixMarketSource(EntrySource):
             raise Damaged("it has a row or column number that is not whole")
         if self.sparse and table[:, :2].min() < 1:
             raise Unusable("has a row or column number below 1; number them from 1")
-        places = table[:, : 2 * self.sparse].T.astype(np.int64) - 1
-        return [*places, np.ones(count) if self._width == 2 else table[:, -1]]
+        values = np.ones(count) if self._width == 2 else table[:, -1]
+        if not self.sparse:
+            return [values]
+        return [*(table[:, :2].T.astype(np.int64) - 1), values]
 
     def _parse(
         self, block: bytes, count: int, is_plain: bool, first: int, own: slice
@@ -187,8 +211,11 @@ class MatrixMarketSource(EntrySource):
         if not count:
             return
         *places, values = (column[own] for column in self._columns(block, count, is_plain))
-        rows, columns = places or self._positions(first + (own.start or 0) + np.flatnonzero(values))
-        values = values if self.sparse else values[values != 0]
+        if self.sparse:
+            rows, columns = places
+        else:
+            rows, columns = self._positions(first + (own.start or 0) + np.flatnonzero(values))
+            values = values[values != 0]
         yield self._checked((rows, columns), values)
         if self._mirror:
             off = rows != columns

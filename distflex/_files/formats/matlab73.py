@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .faults import Damaged, not_real
-from .hdf5 import open_file, require_plausible
-from .names import Request
-from .source import DenseSource, Source, as_text, coded
+from ..faults import Damaged, not_real
+from ..names import Request
+from ..source import DenseSource, Source, as_text, coded
+from .hdf5_open import open_file, require_plausible
 from .sparse import CompressedSource, all_zero
 
 _NUMERIC = ("double", "single", "logical", "int", "uint")
@@ -66,7 +66,8 @@ def _strings(request: Request, node: Any) -> np.ndarray:
     labels = np.empty(values.shape, dtype=object)
     for index, reference in np.ndenumerate(values):
         cell = node.file[reference]
-        if _class(cell) in ("cell", "struct") or (items := _strings(request, cell)).size > 1:
+        items = None if _class(cell) in ("cell", "struct") else _strings(request, cell)
+        if items is None or items.size > 1:
             raise not_real("cells with several values each")
         labels[index] = items.flat[0] if items.size else ""
     return labels

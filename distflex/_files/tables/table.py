@@ -7,14 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
-from .._notes import WarningNote
-from .bulk import excerpt, parse
-from .dialect import Row, Sheet, split_text
-from .faults import Unusable, as_fault_of
-from .header import Layout, find_layout
-from .names import column_key, column_units, listing, not_found
-from .numerals import (
+from ..._errors import InputError
+from ..._notes import WarningNote
+from ..faults import Unusable, as_fault_of
+from ..names import column_key, column_units, listing, not_found
+from ..numerals import (
     decimal_marks,
     grouping_mark,
     is_missing,
@@ -23,7 +20,10 @@ from .numerals import (
     to_float,
     undecided_mark,
 )
-from .text import read_text
+from ..text import read_text
+from .bulk import excerpt, parse
+from .dialect import Row, Sheet, split_text
+from .header import TableLayout, find_layout
 from .workbook import is_workbook, sheet_text
 
 
@@ -32,13 +32,16 @@ class Table:
     is its column. If it is `lazy`, the header is not looked for until it is needed."""
 
     def __init__(self, path: Path, name: str | None = None, lazy: bool = False) -> None:
-        self.path, self._declared = path, None
+        self.path = path
+        self._declared: str | None = None  # the delimiter, if it need not be guessed
         self._cells: dict[int, list[str]] = {}
         with as_fault_of(path):
             if is_workbook(path):
-                (self._text, self.wanted), self._declared = sheet_text(path, name), "\t"
+                self._text, self.wanted = sheet_text(path, name)
+                self._declared = "\t"
             else:
-                self._text, self.wanted = read_text(path), name
+                self._text = read_text(path)
+                self.wanted = name
         if not lazy:
             _ = self.rows
 
@@ -51,24 +54,26 @@ class Table:
     def sheet(self) -> Sheet:
         """The rows before any is taken as a header. Of a long table, only those at its ends."""
         with as_fault_of(self.path), suppress(Unusable):
-            if (text := excerpt(self._text)) is not self._text:
+            text = excerpt(self._text)
+            if text is not self._text:
                 return split_text(text, self._declared)
         return self.whole_sheet
 
     @cached_property
-    def _whole(self) -> Layout:
+    def _whole(self) -> TableLayout:
         with as_fault_of(self.path):
             return find_layout(self.whole_sheet)
 
     @cached_property
-    def _parsed(self) -> tuple[Layout, list[np.ndarray] | None]:
+    def _parsed(self) -> tuple[TableLayout, list[np.ndarray] | None]:
         """The layout, and the columns if pandas parsed them. Then the layout lacks most rows."""
         with as_fault_of(self.path), suppress(Unusable):
             if self.sheet is not vars(self).get("whole_sheet"):
                 layout = find_layout(self.sheet)
                 marks = decimal_marks(cell for row in layout.rows[:200] for cell in row.cells)
                 numeric = layout.numeric if len(marks) < 2 else []
-                if columns := parse(self._text, layout, numeric, min(marks, default=".")):
+                columns = parse(self._text, layout, numeric, min(marks, default="."))
+                if columns:
                     return layout, columns
         return self._whole, None
 
@@ -115,7 +120,8 @@ class Table:
     def stated(self, key: str) -> str | None:
         """The value in a comment such as "# key: value", whatever the key's case."""
         pattern = re.compile(rf"\W*{re.escape(key)}\s*[:=]\s*(.*?)[,;\s\"]*", re.IGNORECASE)
-        return next((m[1] for line in self.comments if (m := pattern.fullmatch(line))), None)
+        found = next(filter(None, map(pattern.fullmatch, self.comments)), None)
+        return None if found is None else found[1]
 
     def units(self, name: str | int, holds_values: bool = False) -> str | None:
         """From a column's name, a row of units, or the comments of NOAA and ICOS. A comment that
@@ -133,27 +139,32 @@ class Table:
             units = self.stated("measurement unit") or self.stated("units") or self.stated("unit")
         return units or None
 
-    def has(self, name: str) -> bool:
-        """Whether a column has this name, whatever its case and units."""
-        return bool(self._matches(name))
-
     def numbers(self, name: str | int) -> np.ndarray:
         """A column as float64, with NaN for missing values."""
-        column, parsed = self.column(name), self._parsed[1]
-        is_parsed = parsed is not None and parsed[column].dtype.kind in "iuf"
-        values = parsed[column].astype(float) if parsed and is_parsed else self._numbers(column)
-        # A last line that has no end, and whose last number has lost digits, was cut inside it.
-        if self._text.endswith(last := self.sample[-1].cells[column]) and last.isdigit():
-            others = values[:-1][values[:-1] > 0]
-            steady = len(others) > 3 and 100 <= others.min() > others.max() / 2
-            if column == self.width - 1 and steady and values[-1] < others.min() / 5:
-                remedy = "copy the file again, or end the line if it is whole"
-                raise self.fault(-1, column, f"shows that the file is cut short; {remedy}")
+        column = self.column(name)
+        parsed = self._parsed[1]
+        if parsed and parsed[column].dtype.kind in "iuf":
+            values = parsed[column].astype(float)
+        else:
+            values = self._numbers(column)
+        if column == self.width - 1 and self._is_cut_in_last_number(values):
+            remedy = "copy the file again, or end the line if it is whole"
+            raise self.fault(-1, column, f"shows that the file is cut short; {remedy}")
         return values
+
+    def _is_cut_in_last_number(self, values: np.ndarray) -> bool:
+        """Whether the last line has no end, and leaves a steady series a digit short."""
+        last = self.sample[-1].cells[-1]
+        if not last.isdigit() or not self._text.endswith(last):
+            return False
+        others = values[:-1][values[:-1] > 0]
+        is_steady = len(others) > 3 and 100 <= others.min() > others.max() / 2
+        return is_steady and bool(values[-1] < others.min() / 5)
 
     def labels(self, name: str | int) -> list[str]:
         """A column as text."""
-        column, (layout, parsed) = self.column(name), self._parsed
+        column = self.column(name)
+        layout, parsed = self._parsed
         if column not in self._cells:
             if parsed and column in layout.numeric:
                 with as_fault_of(self.path):
@@ -252,7 +263,8 @@ class Table:
                     i, column, "is not a number; correct it, or write NaN for a missing value"
                 )
             grouping = grouping_mark(cell)
-            if mark := undecided_mark(cell):
+            mark = undecided_mark(cell)
+            if mark:
                 if mark in groupings and mark not in marks:
                     grouping = mark
                 elif not self._is_decimal(mark, marks or self._marks):
@@ -272,5 +284,6 @@ class Table:
 
     def fault(self, row: int, column: int, problem: str) -> InputError:
         name = repr(self.names[column]) if self.names else column + 1
-        line, cell = self._whole.rows[row].line, self._whole.rows[row].cells[column]
+        line = self._whole.rows[row].line
+        cell = self._whole.rows[row].cells[column]
         return InputError(f"{self.path}, line {line}, column {name}: {cell[:60]!r} {problem}")

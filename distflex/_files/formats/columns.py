@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import InputError
-from .boxes import Box, Shape
-from .dataset import Dataset
-from .names import LABEL_NAMES, Request, column_key, words_in
-from .numerals import is_word
+from ..._errors import InputError
+from ..boxes import Box, Shape
+from ..dataset import Dataset
+from ..names import LABEL_NAMES, Request, column_key, words_in
+from ..numerals import is_word
+from ..source import DenseSource, Source, coded
+from ..tables.table import Table
+from ..text import read_text
+from ..variables import StoredVariable, Variable
 from .rasters import esri_grid
-from .source import DenseSource, Source, coded
-from .table import Table
-from .text import read_text
-from .variables import StoredVariable, Variable
 
 ROW = "row"
 """The name of a table's one axis."""

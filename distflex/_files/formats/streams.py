@@ -7,8 +7,8 @@ from typing import BinaryIO, Protocol
 
 import numpy as np
 
-from .boxes import Box, Shape, extent, whole
-from .faults import Damaged, require_bytes
+from ..boxes import Box, Shape, extent, whole
+from ..faults import Damaged, require_bytes
 
 SMALL = 2**23
 """Compressed data up to this many bytes is unpacked once and kept."""
@@ -16,7 +16,11 @@ SMALL = 2**23
 MAX_RATIO = 1040
 """Deflate cannot compress by more than this factor."""
 
+# One read takes at most this many bytes.
 _SPAN = 2**19
+_PACKED_BLOCK = 2**16
+# Skipping a gap of fewer bytes than this saves less than a further read costs.
+_SMALL_GAP = 2**13
 
 
 class Readable(Protocol):
@@ -41,7 +45,9 @@ class Window:
     sequential = False
 
     def __init__(self, file: BinaryIO, start: int, size: int) -> None:
-        self._file, self._start, self.size = file, start, size
+        self._file = file
+        self._start = start
+        self.size = size
 
     def at(self, offset: int, count: int) -> bytes:
         require_bytes(offset + count, self.size)
@@ -59,7 +65,8 @@ class Inflater:
     """Reads a zlib stream forwards."""
 
     def __init__(self, packed: Window) -> None:
-        self._packed, self._offset = packed, 0
+        self._packed = packed
+        self._offset = 0
         self._zlib = zlib.decompressobj()
 
     def read(self, size: int, /) -> bytes:
@@ -67,7 +74,9 @@ class Inflater:
         while size and not self._zlib.eof:
             packed = self._zlib.unconsumed_tail
             if not packed:
-                packed = self._packed.at(self._offset, min(2**16, self._packed.size - self._offset))
+                packed = self._packed.at(
+                    self._offset, min(_PACKED_BLOCK, self._packed.size - self._offset)
+                )
                 self._offset += len(packed)
             pieces.append(self._zlib.decompress(packed, size))
             size -= len(pieces[-1])
@@ -95,7 +104,9 @@ class Unpacked:
     """
 
     def __init__(self, start: Callable[[], Readable], size: int, head: bytes = b"") -> None:
-        self._start, self.size, self._head = start, size, head
+        self._start = start
+        self.size = size
+        self._head = head
         self.sequential = size > SMALL
         self._reader: Readable | None = None
         self._offset = 0
@@ -117,10 +128,12 @@ class Unpacked:
         return Unpacked(self._start, self.size) if self.sequential else self
 
     def _stream(self, offset: int, count: int) -> bytes:
-        reader, position = self._reader, self._offset
+        reader = self._reader
+        position = self._offset
         self._reader = None  # a reader that fails is not used again
         if reader is None or offset < position:
-            reader, position = self._start(), 0
+            reader = self._start()
+            position = 0
         for skip in range(position, offset, _SPAN):
             reader.read(min(_SPAN, offset - skip))
         data = reader.read(count)
@@ -131,7 +144,8 @@ class Unpacked:
             if len(reader.read(16)) >= 8:
                 raise Damaged("its compressed data is longer than its header says")
         else:
-            self._reader, self._offset = reader, offset + count
+            self._reader = reader
+            self._offset = offset + count
         return data
 
 
@@ -139,13 +153,16 @@ class RawArray:
     """A C-ordered array at an offset in some bytes. Indexing reads them in rising order."""
 
     def __init__(self, data: Bytes, offset: int, dtype: np.dtype | str, shape: Shape) -> None:
-        self.dtype, self.shape = np.dtype(dtype), shape
+        self.dtype = np.dtype(dtype)
+        self.shape = shape
         if any(n < 0 for n in shape):
             raise Damaged(f"it declares the shape {shape}")
         self.end = offset + math.prod(shape) * self.dtype.itemsize
         require_bytes(self.end, data.size)
-        self.sequential, self.is_packed = data.sequential, isinstance(data, Unpacked)
-        self._data, self._offset = data.fork(), offset
+        self.sequential = data.sequential
+        self.is_packed = isinstance(data, Unpacked)
+        self._data = data.fork()
+        self._offset = offset
         self._strides = [math.prod(shape[i + 1 :]) * self.dtype.itemsize for i in range(len(shape))]
 
     def __getitem__(self, index: Box | slice) -> np.ndarray:
@@ -164,12 +181,15 @@ class RawArray:
         span = self.dtype.itemsize
         span += sum((n - 1) * step for n, step in zip(target.shape, strides, strict=True))
         # Rows that lie far apart are read one by one, and not with all that is between them.
-        is_thin = target.ndim > 1 and strides[0] > 2**13 + 2 * target[0].size * strides[-1]
+        is_thin = target.ndim > 1 and strides[0] > _SMALL_GAP + 2 * target[0].size * strides[-1]
         if (span <= _SPAN and not is_thin) or target.ndim == 0:
             data = self._data.at(offset, span)
             target[...] = np.ndarray(target.shape, self.dtype, data, strides=strides)
             return
-        rows = 0 if is_thin else _SPAN // strides[0]
-        for row in range(0, len(target), max(rows, 1)):
-            piece = target[row : row + rows] if rows else target[row, ...]
-            self._copy(piece, offset + row * strides[0])
+        rows_at_once = 0 if is_thin else _SPAN // strides[0]
+        if rows_at_once == 0:
+            for row in range(len(target)):
+                self._copy(target[row, ...], offset + row * strides[0])
+            return
+        for row in range(0, len(target), rows_at_once):
+            self._copy(target[row : row + rows_at_once], offset + row * strides[0])

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .boxes import CHUNK, Box, share
-from .faults import Damaged
-from .names import Request
-from .source import Entries, Source, require_real
+from ..boxes import CHUNK, Box, share
+from ..faults import Damaged
+from ..names import Request
+from ..source import Entries, Source, require_real
 
 STEP = CHUNK // 4
 """Entries per read. Each takes several words of work space."""
@@ -57,7 +57,8 @@ class CoordinateSource(EntrySource):
         _require_indices(*indices)
         if len(indices) != len(shape) or any(index.shape != data.shape for index in indices):
             raise Damaged("its sparse indices and values differ in length")
-        self._indices, self._data = indices, data
+        self._indices = indices
+        self._data = data
         self.is_one_stream = getattr(data, "is_packed", False)
 
     def _entries(self, part: int, parts: int) -> Iterator[Entries]:
@@ -90,7 +91,10 @@ class CompressedSource(EntrySource):
         self._lines = self.shape[major]
         if pointer.shape[0] != self._lines + 1:
             raise Damaged(f"it has {pointer.shape[0]} pointers but needs {self._lines + 1}")
-        self._major, self._pointer, self._indices, self._data = major, pointer, indices, data
+        self._major = major
+        self._pointer = pointer
+        self._indices = indices
+        self._data = data
         self.is_one_stream = getattr(data, "is_packed", False)
 
     def _at(self, line: int) -> int:
@@ -98,7 +102,8 @@ class CompressedSource(EntrySource):
 
     def _entries(self, part: int, parts: int) -> Iterator[Entries]:
         start, stop = share(self._at(self._lines), part, parts)
-        first, last = 0, self._lines
+        first = 0
+        last = self._lines
         if parts > 1 and not getattr(self._pointer, "sequential", False):
             # Neighbouring parts meet at a line, so that together they check every pointer.
             lines = range(self._lines)
@@ -125,12 +130,16 @@ class CompressedSource(EntrySource):
             if pointer[-1] > stored:
                 raise Damaged(f"its pointers call for {pointer[-1]} entries but it has {stored}")
             end = min(stop, int(pointer[-1]))
-            for a in range(max(start, int(pointer[0])), end, STEP):
-                b = min(a + STEP, end)
-                counts: np.ndarray = np.diff(np.clip(pointer, a, b))
-                lines = np.repeat(np.arange(line, line + len(counts)), counts)
-                indices = (lines, self._indices[a:b])[:: -1 if self._major else 1]
-                yield self._checked(indices, self._data[a:b])
+            for begin in range(max(start, int(pointer[0])), end, STEP):
+                items = slice(begin, min(begin + STEP, end))
+                counts: np.ndarray = np.diff(np.clip(pointer, items.start, items.stop))
+                indices = [
+                    np.repeat(np.arange(line, line + len(counts)), counts),
+                    self._indices[items],
+                ]
+                if self._major == 1:
+                    indices.reverse()
+                yield self._checked(indices, self._data[items])
 
 
 class DeferredSource(Source):

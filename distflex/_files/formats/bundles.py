@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._errors import InputError
-from .boxes import Box, Shape
+from ..._errors import InputError
+from ..boxes import Box, Shape
+from ..dataset import Dataset
+from ..faults import as_fault_of
+from ..names import Request
+from ..source import Coordinate, DenseSource, Source, coded
+from ..variables import Variable
 from .columns import coordinates_of
-from .dataset import Dataset
-from .faults import as_fault_of
-from .names import Request
-from .source import Coordinate, DenseSource, Source, coded
 from .sparse import in_memory
-from .variables import Variable
 
 Opener = Callable[[Request], Source]
 

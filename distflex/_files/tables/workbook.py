@@ -6,8 +6,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from .faults import Unusable
-from .names import column_key, listing, not_found
+from ..faults import Unusable
+from ..names import column_key, listing, not_found
 
 
 def is_workbook(path: Path) -> bool:
@@ -23,25 +23,29 @@ def sheet_text(path: Path, name: str | None) -> tuple[str, str | None]:
     with path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets = {sheet.title: _rows(sheet) for sheet in book.worksheets}
-    title, _, column = f"{name}!".partition("!") if name in sheets else (name or "").rpartition("!")
+    if name in sheets:
+        title = name
+        column = ""
+    else:
+        title, _, column = (name or "").rpartition("!")
     if title and title not in sheets:
         raise not_found(path, "sheet", title, list(sheets))
     titles = [title] if title else [title for title, rows in sheets.items() if rows]
-    for suits in (
-        lambda cell: column_key(str(cell)) == column_key(column),
-        lambda cell: isinstance(cell, int | float),
-    ):
-        titles = [
-            t for t in titles if any(suits(c) for row in sheets[t][:100] for c in row)
-        ] or titles
+    opening = {title: [cell for row in sheets[title][:100] for cell in row] for title in titles}
+    named = [t for t in titles if column_key(column) in map(column_key, map(str, opening[t]))]
+    titles = named or titles
+    numeric = [t for t in titles if any(isinstance(cell, int | float) for cell in opening[t])]
+    titles = numeric or titles
     if len(titles) != 1:
         raise Unusable(
             f"has data in {len(titles)} sheets ({listing(list(sheets))}); save one alone, or name "
             f'it as in "{path.name}:SHEET!COLUMN"'
         )
-    rows, text = sheets[titles[0]], io.StringIO()
+    rows = sheets[titles[0]]
+    text = io.StringIO()
     used = [i for row in rows for i, cell in enumerate(row) if cell is not None]
-    first, last = min(used, default=0), max(used, default=0) + 1
+    first = min(used, default=0)
+    last = max(used, default=0) + 1
     # An empty row within a single column is a missing value, but one above it is not.
     top = next((i for i, row in enumerate(rows) if row), 0)
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")

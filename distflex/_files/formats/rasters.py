@@ -5,13 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from .names import Request
-from .source import Coordinate, DenseSource, Source
+from ..names import Request
+from ..source import Coordinate, DenseSource, Source
 
-_SCALE, _TIEPOINT, _TRANSFORMATION = 33550, 33922, 34264
-_KEYS, _METADATA, _NODATA = 34735, 42112, 42113
-_MODEL_TYPE, _RASTER_TYPE = 1024, 1025
-_PROJECTED, _GEOGRAPHIC = 1, 2
+# The numbers of GeoTIFF's and GDAL's tags.
+_SCALE = 33550
+_TIEPOINT = 33922
+_TRANSFORMATION = 34264
+_KEYS = 34735
+_METADATA = 42112
+_NODATA = 42113
+# Two of the keys in the tag _KEYS, and the values of the first.
+_MODEL_TYPE = 1024
+_RASTER_TYPE = 1025
+_PROJECTED = 1
+_GEOGRAPHIC = 2
 _ROLES = {"scale": "scale_factor", "offset": "add_offset", "unittype": "units"}
 
 
@@ -27,7 +35,8 @@ def locate(source: Source, tags: Any) -> None:
     if _TRANSFORMATION in tags:
         affine = np.reshape(tags.valueof(_TRANSFORMATION), (4, 4))[:2, [0, 1, 3]]
     elif _SCALE in tags and _TIEPOINT in tags:
-        (dx, dy), (i, j, _, x, y) = tags.valueof(_SCALE)[:2], tags.valueof(_TIEPOINT)[:5]
+        (dx, dy) = tags.valueof(_SCALE)[:2]
+        (i, j, _, x, y) = tags.valueof(_TIEPOINT)[:5]
         affine = np.array([[dx, 0, x - i * dx], [0, -dy, y + j * dy]])
     else:
         return
@@ -39,7 +48,8 @@ def locate(source: Source, tags: Any) -> None:
 
 def esri_grid(request: Request, text: str) -> Source:
     """A block of numbers, north first, below lines such as "cellsize 0.5"."""
-    header, text = r"(ncols|nrows|[xy]ll\w+|cellsize|d[xy]|nodata_value)\s+(\S+)", text.lower()
+    header = r"(ncols|nrows|[xy]ll\w+|cellsize|d[xy]|nodata_value)\s+(\S+)"
+    text = text.lower()
     said = {key: float(number.replace(",", ".")) for key, number in re.findall(header, text[:2000])}
     body = re.sub(header, "", text, count=len(said)).replace(",", ".")
     values = np.array(body.split(), float).reshape(int(said["nrows"]), int(said["ncols"]))

@@ -4,10 +4,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from ..faults import Unusable
+from ..names import KNOWN_NAMES, column_key
+from ..numerals import is_missing, is_number, is_word
 from .dialect import SPACES, Row, Sheet
-from .faults import Unusable
-from .names import KNOWN_NAMES, column_key
-from .numerals import is_missing, is_number, is_word
 
 _UNIT = re.compile(
     r"\(.*\)|\[.*\]|[-=]*|°.?|deg\w*|pp[mbt]v?|k?m[2²]|utc|\w*mol[ ./].*", re.IGNORECASE
@@ -15,10 +15,12 @@ _UNIT = re.compile(
 _MISTYPED = re.compile(r"[-+−<>~$]*[.,]?\d\S*")
 _SUMMARY = re.compile(r"(grand )?totals?:?|(sum|mean|average):?", re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d]\S*")
+# So many rows are enough to tell the width and the kinds of the columns.
+_SAMPLE = 200
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """Rows of equal width. Without a header, `names` is empty or comes from a comment."""
 
     names: list[str]
@@ -32,73 +34,104 @@ class Layout:
     length: int  # the cells in a line, with those numbers and the empty cells at its end
 
 
-def find_layout(sheet: Sheet) -> Layout:
+def find_layout(sheet: Sheet) -> TableLayout:
     """Drop titles, a row of units and an index column, and check that the rest is rectangular."""
     rows = sheet.rows
-    length = Counter(len(row.cells) for row in reversed(rows[-200:])).most_common(1)[0][0]
+    # Titles and headers come first, so the later rows show what the data look like.
+    length = Counter(len(row.cells) for row in reversed(rows[-_SAMPLE:])).most_common(1)[0][0]
     regular = [row for row in rows if len(row.cells) == length]
-    later = regular[len(regular) // 2 + (len(regular) > 2) :][-200:]
+    later = regular[len(regular) // 2 + (len(regular) > 2) :][-_SAMPLE:]
     width = max(1, *(row.used for row in later))
     numeric = [i for i in range(width) if _is_numeric([row.cells[i] for row in later])]
-    header: Row | None
-    if (known := _known_header(sheet, numeric, width, length)) is not None:
-        header, start = rows[known], known + 1
-    elif numeric or not any(map(is_word, rows[0].cells)):
-        start = next((i for i in range(len(rows)) if _is_data(sheet, i, numeric, length)), 0)
-        if _is_index_header(rows[start:]):
-            start += 1
-        header, start = _header_above(sheet, start, width, length)
-    else:
-        start = next((i for i, row in enumerate(rows) if _fits(row, width, length)), 0) + 1
-        header = rows[start - 1]
+    header, start = _find_header(sheet, numeric, width, length)
     if header and start < len(rows) and _is_units(rows[start], numeric):
         start += 1
-    units = rows[start - 1].cells if header and rows[start - 1].line > header.line else []
-    if header and not units:
-        units = _units_above([row for row in rows[:start] if row.line < header.line], length)
     data = rows[start:]
     if not data:
         raise Unusable("has a header but no rows of data; copy or write the file again")
     if header:
         width = max(width, header.used)
     else:
-        width = max(width, *(row.used if len(row.cells) == length else 0 for row in data))
-    if len(data) > 1 and len(data[-1].cells) < width <= len(data[-2].cells):
+        width = max([width, *(row.used for row in data if len(row.cells) == length)])
+    _require_rectangular(data, width, has_numbers=bool(numeric))
+
+    units: list[str] = []
+    if header:
+        titles = [row for row in rows[:start] if row.line < header.line]
+        names = _with_gases(header.cells[:width], titles)
+        has_row_below = rows[start - 1].line > header.line
+        units = rows[start - 1].cells if has_row_below else _units_above(titles, length)
+    else:
+        names = _names_in_comment(sheet, width, length)
+        width = len(names) or width
+    is_numbered = header and width > 1 and names[0] in ("", "Unnamed: 0") and _counts_rows(data)
+    first = 1 if is_numbered else 0
+    return TableLayout(
+        names=names[first:],
+        rows=_columns(data, first, width),
+        has_header=header is not None,
+        first_line=(header or data[0]).line,
+        units=units[first:],
+        numeric=[column - first for column in numeric if column >= first],
+        delimiter=sheet.delimiter,
+        first_column=first,
+        length=length,
+    )
+
+
+def _find_header(
+    sheet: Sheet, numeric: list[int], width: int, length: int
+) -> tuple[Row | None, int]:
+    """The header, if there is one, and the index of the row after it or of the first of data."""
+    rows = sheet.rows
+    known = _known_header(sheet, numeric, width, length)
+    if known is not None:
+        return rows[known], known + 1
+    if numeric or not any(map(is_word, rows[0].cells)):
+        start = next((i for i in range(len(rows)) if _is_data(sheet, i, numeric, length)), 0)
+        if _is_index_header(rows[start:]):
+            start += 1
+        return _header_above(sheet, start, width, length)
+    # In a table of words alone, the first row of the right width is the header.
+    index = next((i for i, row in enumerate(rows) if _fits(row, width, length)), 0)
+    return rows[index], index + 1
+
+
+def _require_rectangular(data: list[Row], width: int, has_numbers: bool) -> None:
+    last = data[-1]
+    if len(data) > 1 and len(last.cells) < width <= len(data[-2].cells):
         raise Unusable(
-            f"is cut short: its last row, line {data[-1].line}, has {len(data[-1].cells)} of "
+            f"is cut short: its last row, line {last.line}, has {len(last.cells)} of "
             f"{width} cells; copy the file again, or begin that line with # if it is a note"
         )
     for row in data:
         if len(row.cells) < width or row.used > width:
             raise _ragged(row, width)
-    if width > 1 and numeric and _SUMMARY.fullmatch(data[-1].cells[0]):
+    if width > 1 and has_numbers and _SUMMARY.fullmatch(last.cells[0]):
         raise Unusable(
-            f"ends with the summary row {data[-1].cells[0]!r} in line {data[-1].line}; "
+            f"ends with the summary row {last.cells[0]!r} in line {last.line}; "
             "remove it, or begin it with #"
         )
-    names = header.cells[:width] if header else []
+
+
+def _names_in_comment(sheet: Sheet, width: int, length: int) -> list[str]:
+    """The last comment above the data names the columns, if it has a word for each."""
     comment = Row(0, sheet.comment)
-    if (
-        not header
-        and width <= comment.used <= length
-        and all(map(is_word, comment.cells[: comment.used]))
-    ):
-        width, names = comment.used, comment.cells[: comment.used]
-    if header and header is not rows[0] and {"C", "stdev"} <= {*names}:
-        # GCWerks names each gas in the line above its concentration C, its stdev and its N.
-        gases = rows[rows.index(header) - 1].cells
-        if len(gases) == width:
-            names = [
-                name if gas == "-" else gas if name == "C" else f"{gas}_{name}"
-                for gas, name in zip(gases, names, strict=True)
-            ]
-    first = int(
-        bool(header) and width > 1 and names[0] in ("", "Unnamed: 0") and _counts_rows(data)
-    )
-    numeric = [i - first for i in numeric if i >= first]
-    line, data = (header or data[0]).line, _columns(data, first, width)
-    form = (sheet.delimiter, first, length)
-    return Layout(names[first:], data, bool(header), line, units[first:], numeric, *form)
+    names = comment.cells[: comment.used]
+    return names if width <= len(names) <= length and all(map(is_word, names)) else []
+
+
+def _with_gases(names: list[str], titles: list[Row]) -> list[str]:
+    """GCWerks names each gas in the line above its concentration C, its stdev and its N."""
+    if not titles or not {"C", "stdev"} <= {*names} or len(titles[-1].cells) != len(names):
+        return names
+    full_names = []
+    for gas, name in zip(titles[-1].cells, names, strict=True):
+        if gas == "-":
+            full_names.append(name)
+        else:
+            full_names.append(gas if name == "C" else f"{gas}_{name}")
+    return full_names
 
 
 def _units_above(titles: list[Row], length: int) -> list[str]:

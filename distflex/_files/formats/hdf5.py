@@ -4,7 +4,6 @@ Both are read through h5py, which can open a file without a lock. A job may open
 files, so nothing is looked up in one until it is needed.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -12,47 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from .boxes import Box, Shape, extent, whole
-from .conventions import DEFAULT_FILL
-from .dataset import Dataset, kinds_of
-from .faults import Damaged, Unusable, as_fault_of, fault_of, file_size
-from .names import Request
-from .source import DenseSource, Source, as_text
-from .sparse import CompressedSource, CoordinateSource
-from .variables import StoredVariable, Variable
+from ..boxes import Box, Shape, extent, whole
+from ..conventions import DEFAULT_FILL
+from ..dataset import Dataset, kinds_of
+from ..faults import Unusable, as_fault_of, fault_of
+from ..names import Request
+from ..source import DenseSource, Source, as_text
+from ..variables import StoredVariable, Variable
+from .hdf5_open import open_file, require_plausible
+from .hdf5_sparse import is_sparse_group, open_sparse_group
 
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 _RENAMED = "_nc4_non_coord_"
 _NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
-_SHAPE_KEYS = ("shape", "h5sparse_shape")
-_FORMAT_KEYS = ("format", "h5sparse_format", "encoding-type")
-_CHUNK_CACHE_BYTES = 2**20
-# Unwritten chunks are legal, so a dataset is taken for damaged only if it exceeds both of these.
-_PLAUSIBLE_BYTES = 2**31
-_PLAUSIBLE_COMPRESSION = 10_000
-
-
-def open_file(request: Request) -> Any:
-    """Open without a lock, which parallel file systems often cannot give."""
-    import h5py
-
-    try:
-        file = h5py.File(request.path, "r", locking=False, rdcc_nbytes=_CHUNK_CACHE_BYTES)
-    except OSError as error:
-        if "locking" not in str(error):
-            raise
-        file = h5py.File(request.path, "r")  # This process has it open already, with a lock.
-    return request.files.enter_context(file)
-
-
-def require_plausible(request: Request, dataset: Any) -> None:
-    """Refuse a huge dataset that was declared but never written."""
-    declared = math.prod(dataset.shape) * dataset.dtype.itemsize
-    if declared <= _PLAUSIBLE_BYTES or dataset.is_virtual or dataset.external:
-        return
-    size = file_size(request.path)
-    if declared > _PLAUSIBLE_COMPRESSION * size:
-        raise Damaged(f"it declares the shape {dataset.shape} but has only {size:,} bytes")
 
 
 class Hdf5File(Dataset):
@@ -155,14 +126,14 @@ class Hdf5File(Dataset):
             self.record.used.update([f"{name}/value", f"{name}/type"])
             return _from_octave(request, arrays[f"{name}/value"].node, by_own_name=True), None
         if name not in arrays:
-            matrices = [name for name, group in self._groups.items() if _is_sparse(group)]
+            matrices = [name for name, group in self._groups.items() if is_sparse_group(group)]
             kinds = kinds_of(self._stored)
             parts = [array.name for array in self._stored if (array.group or "/") in matrices]
             kinds |= dict.fromkeys(parts, "other") | dict.fromkeys(matrices, "numbers")
             name = request.choose(kinds)
             if name in matrices:
                 self.use(*(array for array in self._stored if (array.group or "/") == name))
-                return _sparse(request, self._groups[name]), None
+                return open_sparse_group(request, self._groups[name]), None
         array = arrays[name]
         if array.group in octave and array.leaf == "value":
             self.use(array)
@@ -358,44 +329,3 @@ def _from_octave(request: Request, dataset: Any, by_own_name: bool) -> Source:
             f'name it "{request.path.name}:{dataset.parent.name[1:]}"'
         )
     return DenseSource(request, dataset, transposed=True, grain=dataset.chunks)
-
-
-def _lookup(group: Any, keys: tuple[str, ...]) -> np.ndarray | None:
-    """A small item that a group keeps as an attribute or as a dataset."""
-    for key in keys:
-        if key in group.attrs:
-            return np.ravel(group.attrs[key])
-        if key in group and hasattr(group[key], "size") and group[key].size <= 32:
-            return np.ravel(group[key][()])
-    return None
-
-
-def _is_sparse(group: Any) -> bool:
-    is_compressed = "indices" in group and "indptr" in group
-    has_coordinates = "row" in group and "col" in group
-    return (is_compressed or has_coordinates) and "data" in group
-
-
-def _sparse(request: Request, group: Any) -> Source:
-    shape = _lookup(group, _SHAPE_KEYS)
-    if shape is None or len(shape) != 2:
-        raise Unusable("is a sparse matrix of unknown size; add the attribute shape = (m, n)")
-    data = group["data"]
-    require_plausible(request, data)
-    if "indptr" not in group:
-        return CoordinateSource(request, shape.tolist(), [group["row"], group["col"]], data)
-    pointer = group["indptr"]
-    require_plausible(request, pointer)
-    layout = _lookup(group, _FORMAT_KEYS)
-    if layout is not None:
-        by_column = "csc" in as_text(layout[0]).lower()
-    elif shape[0] == shape[1]:
-        raise Unusable(
-            "is a square sparse matrix that does not say whether it is stored by rows or columns; "
-            'add the attribute format = "csr" or "csc"'
-        )
-    else:
-        by_column = len(pointer) == shape[1] + 1
-    return CompressedSource(
-        request, shape.tolist(), int(by_column), pointer, group["indices"], data
-    )

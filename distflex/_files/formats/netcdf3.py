@@ -3,11 +3,11 @@
 import math
 from typing import BinaryIO
 
-from .dataset import Dataset, kinds_of
-from .faults import Damaged, file_size, require_bytes
-from .names import Request
-from .source import Source
-from .variables import StoredVariable, Variable
+from ..dataset import Dataset, kinds_of
+from ..faults import Damaged, file_size, require_bytes
+from ..names import Request
+from ..source import Source
+from ..variables import StoredVariable, Variable
 
 # The bytes in one value, by netCDF's code for its type.
 _ITEM_SIZE = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
@@ -47,7 +47,8 @@ class _Header:
     """A walk through the header that notes only sizes and offsets."""
 
     def __init__(self, file: BinaryIO, size: int) -> None:
-        self._file, self._size = file, size
+        self._file = file
+        self._size = size
         version = self._integer(4) & 0xFF
         self._count_width = 8 if version == 5 else 4
         self._offset_width = 4 if version == 1 else 8
@@ -59,7 +60,8 @@ class _Header:
             self._skip(self._count())
             lengths.append(self._count())
         self._skip_attributes()
-        end, record_variables = 0, []
+        end = 0
+        record_variables = []
         for _ in self._list():
             self._skip(self._count())
             shape = [lengths[self._count()] for _ in range(self._count())]

@@ -5,14 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from .faults import Damaged, Unusable, file_size
-from .names import Request
-from .source import DenseSource, Source
+from ..faults import Damaged, Unusable, file_size
+from ..names import Request
+from ..source import DenseSource, Source
 from .sparse import STEP, CompressedSource
 from .streams import RawArray, Window
 
-_MAT, _VEC, _DENSE = 1211216, 1211214, -1
+# Each object in a file begins with the number of its class.
+_MAT = 1211216
+_VEC = 1211214
 _CLASS_IDS = range(1211211, 1211226)
+_DENSE = -1  # in the place of a matrix's count of nonzeros
+# What a file holds if its values have these sizes in bytes, and not a double's.
+_OTHER_TYPES = {4: "in single precision, or cut off", 16: "complex or in quadruple precision"}
+_SAMPLE_BYTES = 2**15
 
 
 def index_width(head: bytes) -> int | None:
@@ -44,31 +50,44 @@ def _values(data: Window, offset: int, shape: tuple[int, ...]) -> RawArray:
     """The doubles that end an object. The header does not name the type, so the size must fit."""
 
     def fits(width: int) -> bool:
-        rest = data.size - (end := offset + width * math.prod(shape))
-        following = data.at(end, min(rest, 8)) if rest > 0 else b""
-        return rest == 0 or any(int.from_bytes(following[:n]) in _CLASS_IDS for n in (4, 8))
+        end = offset + width * math.prod(shape)
+        if end >= data.size:
+            return end == data.size
+        following = data.at(end, min(data.size - end, 8))
+        return any(int.from_bytes(following[:size]) in _CLASS_IDS for size in (4, 8))
 
-    others = {4: "in single precision, or cut off", 16: "complex or in quadruple precision"}
-    kind = None if fits(8) else next((kind for width, kind in others.items() if fits(width)), None)
-    if kind is None:
-        values = RawArray(data, offset, ">f8", shape)
-        if not fits(8):
-            raise Damaged(f"it has {data.size - values.end:,} bytes more than its header calls for")
-        if not _are_pairs(data.at(offset, min(2**15, values.end - offset))):
-            return values
-        kind = "complex, in single precision"
-    raise Unusable(f"is a PETSc file that is {kind}; write it with a real, double-precision PETSc")
+    def refusal(kind: str) -> Unusable:
+        return Unusable(
+            f"is a PETSc file that is {kind}; write it with a real, double-precision PETSc"
+        )
+
+    if not fits(8):
+        for width, kind in _OTHER_TYPES.items():
+            if fits(width):
+                raise refusal(kind)
+    values = RawArray(data, offset, ">f8", shape)
+    if not fits(8):
+        raise Damaged(f"it has {data.size - values.end:,} bytes more than its header calls for")
+    if _are_pairs(data.at(offset, min(_SAMPLE_BYTES, values.end - offset))):
+        raise refusal("complex, in single precision")
+    return values
 
 
 def _are_pairs(raw: bytes) -> bool:
-    """Whether doubles are really pairs of floats, which take the same room. The second word of a
-    double has any size as a float; and if it is always 0, the first seldom needs all its bits."""
-    first, second = np.unique(np.frombuffer(raw, ">u8")).astype(">u8").view(">u4").reshape(-1, 2).T
+    """Whether doubles are really pairs of floats, which take the same room."""
+    words = np.unique(np.frombuffer(raw, ">u8")).astype(">u8").view(">u4").reshape(-1, 2)
+    first, second = words.T
+    # Shifting a word left by one drops its sign.
     if not (second << 1).any():
-        return len(np.unique(first[first & 1 == 1] << 1 >> 21)) > 2
+        # These are round doubles, or floats without an imaginary part. A round double seldom needs
+        # the last bit of its first word, and then not over a range of exponents.
+        double_exponents = first[first & 1 == 1] << 1 >> 21
+        return len(np.unique(double_exponents)) > 2
+    # The parts of a complex number are of like size. The second word of a double has any size.
+    exponents = (words << 1 >> 24).astype(int)
     _, distinct = np.unique(second, return_index=True)
-    near = np.abs((first << 1 >> 24).astype(int) - (second << 1 >> 24))[distinct] < 12
-    return bool(near.sum() >= 5 and near.mean() > 0.8)
+    are_alike = np.abs(exponents[:, 0] - exponents[:, 1])[distinct] < 12
+    return bool(are_alike.sum() >= 5 and are_alike.mean() > 0.8)
 
 
 class _Pointer:
@@ -77,7 +96,8 @@ class _Pointer:
     dtype = np.dtype(np.int64)
 
     def __init__(self, lengths: RawArray, count: int) -> None:
-        self._lengths, self._count = lengths, count
+        self._lengths = lengths
+        self._count = count
         self.shape = (lengths.shape[0] + 1,)
 
     @cached_property
