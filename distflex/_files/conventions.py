@@ -16,6 +16,8 @@ DEFAULT_FILL = {
     "f4": 15 * 2**119,
     "f8": 15 * 2**119,
 }
+# CF's attribute for a missing value, and the spellings of those who do not follow it.
+_MISSING_KEYS = ("missing_value", "MissingValue", "FillValue", "fill_value", "nodata", "NoData")
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Packing:
 
         valid = attribute("valid_range")
         return cls(
-            fills=[*fills, *attribute("missing_value")],
+            fills=[*fills, *(code for key in _MISSING_KEYS for code in attribute(key))],
             minima=limits(valid[:1], attribute("valid_min")),
             maxima=limits(valid[1:], attribute("valid_max")),
             scale=attribute("scale_factor")[:1],

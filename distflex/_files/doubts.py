@@ -1,4 +1,4 @@
-"""Which of the columns beside a series could change its meaning, if nothing uses them.
+"""Which of the variables beside an array could change its meaning, if nothing uses them.
 
 No list of names is ever complete, so a column is judged by what it holds. A familiar name can only
 excuse it.
@@ -13,12 +13,13 @@ from .._errors import InputError
 from . import stamps
 from .flags import is_flag_name
 from .keep import example_value, leading_number
+from .labelled import LabelledArray
 from .names import column_key, words_in
 from .rows import Rows
 from .time_columns import TIME_NAME, bare_name
 from .times import Times
 from .variables import Variable
-from .zones import MOST_HOURS_AHEAD, is_local
+from .zones import MOST_HOURS_AHEAD, is_local, offset_hours
 
 # A column with more distinct entries than this is a measurement or a name, and not a code.
 _MOST_CODES = 8
@@ -52,6 +53,11 @@ _APART = 8
 _OTHER_EVENT = re.compile(
     r"anal\w*|calib\w*|creat\w*|modif\w*|process\w*|updat\w*|revis\w*|download\w*|submi\w*|upload\w*"
 )
+# Words in the name of a flux that is complete in itself, and of one that is no part of another.
+_WHOLE_FLUX = re.compile(r"total|tot|sum|net|all|nee|a?prior\w*|posterior|solution|true|truth")
+_NO_PART = re.compile(r"sd|std\w*|sigma|unc\w*|err\w*|var\w*|min|max|lower|upper|bounds?|start")
+# Parts are added up to test a total only if each has at most this many values.
+_MOST_SUMMED = 2**22
 _LONGEST_CODE = 24  # characters
 _HOURS_A_DAY = 24
 _MINUTE = 1 / 60
@@ -218,13 +224,13 @@ def _could_be_offset(rows: Rows, column: Variable, present: list[str], numbers: 
         return False
     if not is_named and np.abs(numbers).max() == 1:  # as a column of weights or of truths has
         return numbers[0] < 0 or column.first().startswith("+")
-    hours = numbers / 60 if is_named and np.abs(numbers).max() >= 60 else numbers
+    hours = np.array([offset_hours(number) for number in numbers]) if is_named else numbers
     are_offsets = np.all((hours % 0.5 == 0) & (np.abs(hours) <= MOST_HOURS_AHEAD))
     return bool(are_offsets and hours.any() and np.ptp(hours) in (0, 1))
 
 
 def _as_zone(text: str) -> str:
-    hours = leading_number(text)
+    hours = offset_hours(leading_number(text))
     if not abs(hours) <= MOST_HOURS_AHEAD:
         return "+01:00"
     return f"{'-' if hours < 0 else '+'}{int(abs(hours)):02}:{round(abs(hours) % 1 * 60):02}"
@@ -273,3 +279,47 @@ def _doubt_remarks(rows: Rows, times: Times) -> None:
                 stamp="end",
             )
             return
+
+
+def doubt_other_sectors(array: LabelledArray) -> None:
+    """Arrays with a prior's axes and units may be sectors that belong in it."""
+    own = array.variable
+    if own is None or not own.units or any(map(_WHOLE_FLUX.fullmatch, words_in(own.leaf))):
+        return
+    file = array.file
+    alike = [
+        other
+        for other, axes in array.companions
+        if other.units == own.units and len(axes) == len(array.shape) and not other.is_text
+        if not file.is_ignored(other.name)
+        and not any(map(_NO_PART.fullmatch, words_in(other.leaf)))
+    ]
+    parts = [other for other in alike if other.dims == own.dims]
+    if len(parts) > 1 and array.size <= _MOST_SUMMED:
+        total = sum(np.nan_to_num(part.numbers()) for part in parts)
+        if np.allclose(total, np.nan_to_num(array.read()) / array.scale, rtol=1e-3, atol=0):
+            return
+    for other in alike:
+        file.record.shared_doubts[other.name] = (
+            f"With the axes and units of {own.name!r}, these may be sectors that the prior lacks."
+        )
+
+
+def doubt_shares(array: LabelledArray) -> None:
+    """Fractions beside the labels of regions may say how much of each cell is in its region."""
+    for other, axes in array.companions:
+        if (
+            not axes
+            or other.is_text
+            or array.file.is_used(other)
+            or len(axes) < len(array.long_axes)
+        ):
+            continue
+        with suppress(InputError):
+            values = other.numbers()
+            if np.all((values >= 0) & (values <= 1) | np.isnan(values)) and (values % 1 > 0).any():
+                reason = (
+                    "It may give the fraction of each cell in its region, but each cell counted "
+                    "whole. A map or column of fractions can be named as one region."
+                )
+                array.file.doubt(other, reason)

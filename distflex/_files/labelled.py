@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from .variables import Rearranged, Variable, picked_shape, read_picked
 # In a file without named axes, an array of the right length belongs to the values only if it has
 # one of these words in its name, or the job names it.
 _COMPANION_NAME = re.compile(r"(?i)time|date|flag|qc|^(lat|lon)")
+# Attributes with these words may change the values, but only CF's two are applied.
+_PACKING_NAME = re.compile(r"(?i)scal|factor|offset|multipl|conver|slope|intercept|divi")
+_NOT_PACKING = re.compile(r"(?i)scale_factor|add_offset|.*calibration.*")
 
 
 class LabelledArray:
@@ -50,6 +53,8 @@ class LabelledArray:
         self.grain_size = source.grain_size
         self.header_guess = source.header_guess
         file.use(self._variable)
+        if self._variable is not None and not request.labels and not file.rules.scale:
+            _doubt_attributes(file, self._variable)
 
     @classmethod
     def named(cls, file: Dataset, name: str | None, labels: bool = False) -> "LabelledArray":
@@ -211,6 +216,25 @@ class LabelledArray:
         coordinate = self.file.require(position.name)
         edges = bounds_of(self.file, coordinate) if len(coordinate.shape) == 1 else None
         return None if edges is None else edges.numbers().reshape(-1, 2)
+
+
+def _doubt_attributes(file: Dataset, variable: Variable) -> None:
+    """Warn of a factor or an offset that is stated outside the CF conventions."""
+    for key in variable.attrs:
+        if not _PACKING_NAME.search(key) or _NOT_PACKING.fullmatch(key):
+            continue
+        numbers = variable.numeric_attribute(key)
+        is_offset = bool(re.search("(?i)offset|intercept", key))
+        if numbers.size == 1 and numbers[0] != (0 if is_offset else 1):
+            remedy: dict[str, Any] = (
+                {"ignore": [key]} if is_offset else {"scale": float(numbers[0])}
+            )
+            file.warn(
+                f"{variable.title} has the attribute {key} = {variable.attribute(key)}, which was "
+                f"not applied. If it {'does not matter' if is_offset else 'is a factor'}, add:",
+                about=key,
+                **remedy,
+            )
 
 
 def _shared_depth(variable: Variable, group: str) -> int:

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from .._notes import WarningNote
-from .names import natural_key
+from .names import listing, natural_key
+from .rules import job_lines
 
 # The account shows at most this many of a file's unused names.
 _MOST_LISTED = 100
@@ -24,6 +25,8 @@ class FileRecord:
     used: set[str] = field(default_factory=set)
     # For some names, why the answer may be wrong if they are never used.
     doubts: dict[str, str] = field(default_factory=dict)
+    # The same for a reason that several names share, which gets one warning.
+    shared_doubts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)  # for the account
 
@@ -43,6 +46,7 @@ def merge_ledgers(ours: Ledger, theirs: Ledger) -> Ledger:
             own.names = own.names or record.names
             own.used |= record.used
             own.doubts |= record.doubts
+            own.shared_doubts |= record.shared_doubts
             own.notes += record.notes
             own.remarks += record.remarks
     return ours
@@ -79,7 +83,21 @@ def notes_of(ledger: Ledger) -> list[str]:
     for (_, name), records in doubted.items():
         files = and_more(records[0].path, len(records))
         notes.append(WarningNote(f"In {files}, {name!r} was not used. {records[0].doubts[name]}"))
-    return notes
+    return notes + _shared_warnings(ledger)
+
+
+def _shared_warnings(ledger: Ledger) -> list[str]:
+    """One for each pattern, from the first of its files that has such doubts."""
+    warnings: dict[str, str] = {}
+    for record in _in_order(ledger):
+        names = [name for name in record.unused if name in record.shared_doubts]
+        if names and record.pattern not in warnings:
+            reason = record.shared_doubts[names[0]]
+            warnings[record.pattern] = WarningNote(
+                f"In {record.path}, nothing used {listing(names)}. {reason} If that is meant, "
+                f"add to the job:{job_lines(record.pattern, ignore=names)}"
+            )
+    return list(warnings.values())
 
 
 def and_more(first: str, count: int) -> str:

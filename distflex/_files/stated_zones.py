@@ -10,13 +10,16 @@ from .._errors import InputError
 from .calendars import is_dated, snapped
 from .dataset import Dataset
 from .names import words_in
+from .numerals import is_number, to_float
 from .stamps import has_offsets
 from .time_columns import TIME_NAME, Moments
 from .variables import Rearranged, Variable
-from .zones import MOST_HOURS_AHEAD, is_local, parse_zone, to_utc, zone_within
+from .zones import MOST_HOURS_AHEAD, is_local, offset_hours, parse_zone, to_utc, zone_within
 
 _ZONE_KEYS = ("time zone", "timezone", "time_zone", "dataset_time_zone", "tz", "zeitzone")
-_ZONE_COLUMN = re.compile(r"timezone|tz|(utc|gmt|tz|timezone)offset(h|hours?)?|offsetfrom(utc|gmt)")
+_ZONE_COLUMN = re.compile(
+    r"timezone|tz|(utc|gmt|tz|timezone)off(set)?(h|hours?|min|s)?|offsetfrom(utc|gmt)"
+)
 _EXAMPLE_ZONE = "+01:00"
 # Words in the name of a column of times that leave no doubt about what it holds.
 _UNDERSTOOD = re.compile(
@@ -100,15 +103,19 @@ def _zones_in(file: Dataset, column: Variable) -> Zones:
         return []
     zones: Zones = []
     for place, text in enumerate(codes[0]):
-        is_unsigned = text[:1].isdigit()
+        spelled = f"{offset_hours(to_float(text, None)):+g}" if is_number(text) else text
         # An abbreviation such as CET is used both with and without summer time.
-        zone = None if is_local(text) else parse_zone(f"+{text}" if is_unsigned else text)
+        zone = None if is_local(text) else parse_zone(text if _is_hhmm(text) else spelled)
         if zone is None and is_named:
             raise _unclear_zone(file, f"{column.name} = {text}")
         if zone is None:
             return []
         zones.append((zone, codes[1] == place))
     return zones
+
+
+def _is_hhmm(text: str) -> bool:
+    return bool(re.fullmatch(r"[-+](0\d|1[0-4])(00|30|45)", text))
 
 
 def _unclear_zone(file: Dataset, text: str) -> InputError:

@@ -45,6 +45,14 @@ def zone_within(text: str) -> tzinfo | None:
     return UTC if _UTC.search(text) and not is_local(text) else None
 
 
+def offset_hours(number: float) -> float:
+    """An offset from UTC, which its size shows to be in hours, minutes or seconds."""
+    for per_hour in (1, 60, 3600):
+        if abs(number) <= MOST_HOURS_AHEAD * per_hour:
+            return number / per_hour
+    return number
+
+
 def is_local(text: str) -> bool:
     return _LOCAL.search(text) is not None
 

@@ -38,7 +38,7 @@ MOLAR_MASSES = {  # g/mol
 }
 # Inventories often weigh only one element of a gas: these are its grams in a mole of the gas.
 _ELEMENTS = {"c": {"co2": 12.011, "ch4": 12.011, "co": 12.011}, "n": {"n2o": 28.014, "nh3": 14.007}}
-_SYMBOLS = {"carbon": "C", "nitrogen": "N"}
+_SYMBOLS = {"carbon": "C", "c": "C", "nitrogen": "N", "n": "N"}
 _COMMON_NAMES = {"methane": "ch4", "carbondioxide": "co2", "nitrousoxide": "n2o"}
 
 MOLAR_FLUX = "mol m-2 s-1"
@@ -57,6 +57,9 @@ _OF_SUBSTANCE = re.compile(
     rf"{_AMOUNT}[ _]?(?:of )?(?P<bracket>\()?(?P<substance>{_SUBSTANCES})(?:-(?P<element>[cn]))?"
     r"(?(bracket)\))(?![a-z0-9])",
     re.IGNORECASE,
+)
+_WEIGHED_ELEMENT = re.compile(
+    r"\b(?:as|mass flux of|mass of|(?:units|terms) of) (carbon|nitrogen|c|n)\b(?![- ]\w*oxide)"
 )
 _BY_MASS = re.compile(r"(?<![a-z])[kmnuμ]?g ?(/ ?k?g|[ .*] ?k?g(\^|\*\*)?-1)(?![a-z])")
 _BY_MOLES = re.compile(r"\w*mole?(/mole?|[ .*]mole?\^?-1)")
@@ -173,7 +176,7 @@ def weighed_units(units: str | None, attrs: Mapping[str, Any]) -> str | None:
     """
     names = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
     names = names.replace("_", " ")
-    element = re.search(r"(?:expressed as|mass flux of) (carbon|nitrogen)\b(?! \w*oxide)", names)
+    element = _WEIGHED_ELEMENT.search(names)
     if units is None or element is None:
         return units
     plain, substance = _split(units)

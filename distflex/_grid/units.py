@@ -48,6 +48,7 @@ _AMBIGUOUS = (
 _PLAIN_IN_CAPITALS = re.compile(
     r"(?=.*(M\^?-?2|MOL))(([UN]?MOL|[KUN]?G|[KC]?M|S|D|DAY|YR|YEAR|PP[MBT]V?)(?![A-Z])|[^A-Z])+"
 )
+_CO2_EQUIVALENTS = re.compile(r"(?i)co2[- _]?(eq|e\b)|(co2|dioxide)[ _]equiv")
 _QUALIFIED_TON = re.compile(r"(?i)(metric|short|long)[ _]ton")
 
 
@@ -96,6 +97,23 @@ def warn_of_meaning(array: LabelledArray) -> None:
                 f'mean {other} ("{spelling}"). Say which:',
                 units=re.sub(pattern, "tonne", units),
             )
+    part = re.search(
+        r"area: \w+ where (?!all_area_types)(\w+)(?!.* over )", array.attribute("cell_methods")
+    )
+    if part:
+        file.warn(
+            f'{array.name} is a mean over only the {part[1]} of each cell ("{part[0]}"), but was '
+            "taken for the whole cell. Multiply it by that fraction, or if it is 1 add:",
+            about="cell_methods",
+            ignore=["cell_methods"],
+        )
+    if _CO2_EQUIVALENTS.search(array.attribute("long_name")) and not file.rules.scale:
+        file.warn(
+            f'{array.name} is "{array.attribute("long_name")}", but was not taken for CO2 '
+            "equivalents. If it is, divide it by the warming potential, as in:",
+            about="long_name",
+            scale=round(1 / 28, 5),
+        )
     is_downward = "downward_m" in array.attribute("standard_name")
     if (is_downward or array.attribute("positive").lower() == "down") and not file.rules.scale:
         file.warn(

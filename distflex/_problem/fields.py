@@ -8,10 +8,12 @@ import numpy as np
 
 from .._errors import InputError
 from .._files import LabelledArray, is_table
+from .._files.doubts import doubt_other_sectors, doubt_shares
 from .._grid.gases import weighed_units
 from .._grid.grid import Cells, Grid
 from .._grid.matching import on_grid, wrong_size
 from .._grid.units import warn_of_meaning
+from .._job.priors import is_prior_mean
 from .._operators.crop import Crop
 from .._parallel.exchange import Relayout
 from .._parallel.fingerprint import Fingerprint, fingerprint
@@ -109,6 +111,10 @@ def read_on_grid(
         if uniform and array.size == 1:
             return Share(array.read().reshape(()), layout, name, units, is_uniform=True)
         values = on_grid(array, name, grid, layout.shape, mine)
+        if labels:
+            doubt_shares(array)
+        elif is_prior_mean(key):
+            doubt_other_sectors(array)
         variable = array.variable.leaf if array.variable else ""
         return Share(values, layout, name, units, labels=array.labels, variable=variable)
 

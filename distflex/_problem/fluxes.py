@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._files import expand, remedied
+from .._files.doubts import doubt_other_sectors
 from .._files.ledger import and_more
 from .._files.missing import is_code
 from .._grid.gases import weighed_units
@@ -175,6 +176,8 @@ def open_maps(
             with reading.array(spec, key) as array:
                 if not surveyed:
                     warn_of_meaning(array)
+                if not surveyed and is_prior_mean(key):
+                    doubt_other_sectors(array)
                 surveyed.append(MapFile.survey(array, spec, f"{key} ({array.name})", lattice))
         return surveyed
 

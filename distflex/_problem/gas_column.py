@@ -10,6 +10,7 @@ from .._files.flags import is_flag_name
 from .._files.names import words_in
 from .._grid.gases import MOLAR_MASSES, plain_name
 
+_TROPOMI_NAMES = ("methane_mixing_ratio_bias_corrected", "methane_mixing_ratio")
 _USUAL_NAMES = ("value", "analysisvalue", "mf")
 # Words that may stand beside a gas's name in the header of its mole fractions.
 _PLAIN_WORDS = re.compile(

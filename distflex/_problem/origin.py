@@ -127,13 +127,14 @@ def _gain(
 
 
 def _unconverted(reading: Reading, stated: dict[str, str | None], unknown: list[str]) -> str:
-    """A note if some units are not stated, and a warning if all are but some are not understood."""
+    """A note if some units are not stated, and a warning if some are not understood."""
     whose = " and ".join(filter(None, [", ".join(unknown[:-1]), unknown[-1]]))
     text = (
         f"No units were checked or converted, since those of {whose} are not known. The model "
         "times the solution must be in the observations' units."
     )
-    if not all(stated.values()):
+    unknown = [name for name in unknown if stated[name]]
+    if not unknown or not stated["the model"]:
         return text
     keys = {"the model": "model.matrix", "the observations": "data.values"}
     value = reading.job[keys.get(unknown[0], "smooth.mean")]

@@ -25,7 +25,6 @@ _HEIGHTS = (
     *("inlet_height", "inlet height", "inlet", "height", "magl"),
 )
 _STATED_HEIGHTS = ("inlet_height_magl", "inlet_magl", "inlet_height", "dataset_intake_ht", "inlet")
-_TROPOMI_NAMES = ("methane_mixing_ratio_bias_corrected", "methane_mixing_ratio")
 
 # Takes other variables of the same rows while the file is open. Each array that it returns has an
 # entry, or a row, for each value. `Rows.take` and `Rows.profile` count a variable as used.

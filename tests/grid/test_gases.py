@@ -96,6 +96,7 @@ def test_a_downward_flux_gets_a_warning(tmp_path):
         ("kg m-2 s-1", "surface_upward_mass_flux_of_carbon_dioxide", "kg m-2 s-1"),
         ("kg m-2 s-1", "surface_upward_mass_flux_of_carbon_monoxide", "kg m-2 s-1"),
         ("gC m-2 s-1", "respiration_expressed_as_carbon", "gC m-2 s-1"),
+        ("kg m-2 s-1", "methane flux as carbon", "kg C m-2 s-1"),
         ("ppb", "mole_fraction_of_nmvoc_expressed_as_carbon_in_air", "ppb"),
     ],
 )

@@ -112,3 +112,28 @@ def test_units_in_capitals(tower, kind):
     read = tower.read(kind)
     assert read.survey.origin.observe(None)[0].gain == pytest.approx(1)
     assert read.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("word", "attrs", "more"),
+    [
+        ("ScaleFactor", {"ScaleFactor": 0.5}, []),
+        ("land", {"cell_methods": "area: mean where land time: mean"}, []),
+        ("bogs", {}, ["bogs", "fires"]),
+    ],
+)
+def test_what_else_a_prior_says(tower, kind, word, attrs, more):
+    units = {"units": "mol/m2/s"}
+    others = {name: ("lat lon", tower.prior, units) for name in [*more, "flux_sd"]}
+    t.write("prior.nc", **t.plane(), flux=("lat lon", tower.prior, units | attrs), **others)
+    keys = {"smooth.mean": "prior.nc:flux"}
+    [warning] = tower.read(kind, keys=keys).warnings
+    assert word in warning
+    assert tower.read(kind, keys=keys, lines=tower.remedy(warning)).warnings == []
+
+
+def test_shares_beside_the_labels_of_regions(tower):
+    columns = {"lat": t.CELLS[:, 0], "lon": t.CELLS[:, 1], "region": "A", "share": 0.5}
+    pd.DataFrame(columns).to_csv("regions.csv", index=False)
+    [warning] = tower.read(keys={"output.regions": "regions.csv"}).warnings
+    assert "share" in warning

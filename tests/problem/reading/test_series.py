@@ -18,6 +18,7 @@ CLEAN = {
     "zone in the header": lambda T, v: {"time (America/Denver)": T - 6 * HOUR, CH4: v},
     "zone in a column": lambda T, v: {"time": T + 9 * HOUR, "Uhr": "UTC+9", CH4: v},
     "offsets in a column": lambda T, v: {"time": T + 5.5 * HOUR, "utc_offset": 5.5, CH4: v},
+    "offsets in seconds": lambda T, v: {"time": T - HOUR, "gmtoff": -3600, CH4: v},
     "local and UTC": lambda T, v: {"datetime": T + HOUR, "time_UTC": T, CH4: v},
     "clock of another name": lambda T, v: {"Fecha": T.date, "Hora": T.strftime("%Hh%M"), CH4: v},
     "date once a day": lambda T, v: {
