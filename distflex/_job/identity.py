@@ -7,6 +7,7 @@ The parts of a problem enter what they have read or worked out, such as an array
 schema supplies the rest, so no key can be left out.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,7 +46,9 @@ def complete_questions(job: Job, entries: Mapping[str, Any]) -> dict[str, Any]:
         if row.resume is Resume.FREE or is_in_identity or key in entries:
             continue
         if job.is_literal(key):
-            questions[key] = plain(job[key])
+            value = plain(job[key])
+            # A bound may be infinite, which JSON cannot hold as a number.
+            questions[key] = str(value) if value in (-math.inf, math.inf) else value
         elif row.resume is Resume.RECOMPUTE:
             _require_entry(entries, path, row)
     return questions

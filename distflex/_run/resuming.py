@@ -19,6 +19,7 @@ from .._errors import InputError
 from .._parallel.fingerprint import agree
 from .._problem.inputs import Inputs
 from .._results.names import RESULT
+from .._results.solution import with_mean
 from .._solvers.space import Space
 from .._solvers.state import Stop
 from . import old_runs
@@ -95,7 +96,7 @@ class EarlierRun:
         if self._is_stricter_than(earlier) and space.state.stop in _STOPS_BY_RULE:
             self._reopen(space)
         if not agree(earlier.get("output.truth"), inputs.questions.get("output.truth")):
-            _renew_errors(space)
+            _renew_errors(inputs, space)
 
     def _compare(self, identity: Mapping[str, Any], is_old: bool) -> None:
         """Refuse another problem. `is_old` says that the identity is of format 1 or 2."""
@@ -140,14 +141,15 @@ def remember_questions(space: Space, inputs: Inputs) -> None:
     space.state.work("questions", **inputs.questions)
 
 
-def _renew_errors(space: Space) -> None:
+def _renew_errors(inputs: Inputs, space: Space) -> None:
     """The history's errors may be against another truth. Only the last can be found again."""
     state = space.state
     errors = state.history.pop("error", [])
-    if space.problem.truth is None or not state.iteration:
+    if inputs.truth is None or not state.iteration:
         return
-    squares = space.team.sum([space.local_error()])[0]
-    error = space.team.broadcast(math.sqrt(squares) / space.problem.truth_norm)
+    with space.uncounted():
+        miss = with_mean(inputs, space.solution()) - inputs.truth.full()
+    error = space.team.broadcast(space.team.norm(miss) / space.problem.truth_norm)
     if len(errors) != state.iteration or not math.isclose(errors[-1], error, rel_tol=_SAME_ERROR):
         errors = [math.nan] * (state.iteration - 1) + [error]
     state.history["error"] = errors

@@ -141,6 +141,15 @@ def test_zeros_that_rounding_has_moved_do_not_stop_a_resume():
     assert solve(0.0) == solve(1e-16)
 
 
+def test_a_finished_run_with_an_infinite_bound_is_left_alone():
+    given = {"smooth": {"sigma": 1, "lower": 0, "upper": np.inf}, "output": {"figure": False}}
+    contents = []
+    for _ in range(2):
+        distflex.solve(np.eye(2), [1.0, -2.0], sigma=1, directory="out", resume=True, **given)
+        contents.append(files_in("out"))
+    assert contents[0] == contents[1]
+
+
 def test_an_overwrite_that_stops_while_loading_can_be_resumed():
     run("out")
     with signal_at(("loading", 1)):
