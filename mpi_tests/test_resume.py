@@ -41,7 +41,7 @@ def in_stages(given, directory, *stages):
 
 
 def all_ways():
-    from distflex._results import publish
+    from distflex._run.storage import publish
 
     publish._draw = lambda *_: []
     found = {}
