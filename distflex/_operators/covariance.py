@@ -74,7 +74,7 @@ class CovarianceTerm:
         width = x.shape[1] if x.ndim == 2 else 1
         if x.dtype == np.float32:
             return self._by_steps(x, self._nonzero_steps(x))
-        if width > 1 and self.layout.outer > 1 and self.space is not None:
+        if width > 1 and self.layout.outer > 1 and self._seems_to_have_few_steps(x):
             is_nonzero = self._nonzero_steps(x)
             if is_nonzero.mean() <= _FEW_STEPS:
                 return self._by_steps(x, is_nonzero)
@@ -143,13 +143,20 @@ class CovarianceTerm:
         steps, cells = self._shape
         return np.reshape(self.sd, (1 if np.size(self.sd) == cells else steps, cells, 1))
 
+    def _seems_to_have_few_steps(self, block: np.ndarray) -> bool:
+        """Judged from a sample of the cells, so that other blocks lose no time. Collective."""
+        if self.space is None:
+            return False
+        sample = block.reshape(*self._shape, block.shape[1])[:, ::_SAMPLE_STRIDE]
+        return bool(self.layout.team.max(sample.any(axis=1)).mean() <= _FEW_STEPS)
+
     def _nonzero_steps(self, block: np.ndarray) -> np.ndarray:
         """For each step and column, whether any rank has a value that is not zero."""
         field = block.reshape(*self._shape, block.shape[1])
         # A sample settles it for a block that is nowhere zero, and saves a pass over that.
         is_nonzero = field[:, ::_SAMPLE_STRIDE].any(axis=1)
         for step in np.flatnonzero(~is_nonzero.all(axis=1)):
-            if field[step].max(initial=0) > 0 or field[step].min(initial=0) < 0:
+            if field[step].max(initial=0) != 0 or field[step].min(initial=0) != 0:
                 is_nonzero[step] = field[step].any(axis=0)
         return self.layout.team.max(is_nonzero) > 0
 

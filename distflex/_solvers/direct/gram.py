@@ -25,8 +25,7 @@ _LEAST_BLOCK_WIDTH = 8
 # Below so many observations times unknowns, double precision takes well under a second.
 _LEAST_WORK_FOR_SINGLE = 1e7
 # An error E in the whitened K changes a total's variance by at most ‖E‖ of itself. Single
-# precision must keep the root mean square of E's singular values below this. The bound is far from
-# tight: errors in the sd have been a hundred times smaller.
+# precision must keep the root mean square of E's singular values below this.
 _SINGLE_TOLERANCE = 2e-3
 _TRIAL_SEED = 103
 

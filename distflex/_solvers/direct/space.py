@@ -52,7 +52,12 @@ class DirectSpace(Space):
     def system(self) -> System:
         """It is made at its first use, when any checkpoint is loaded and any fit is over."""
         saved = self.state.work("factor")
-        return System(self.problem, self.dense_model, self.alpha, saved, self.report)
+        return System(self.problem, self.dense_model, self.alpha, saved, self._report_if_whole)
+
+    def _report_if_whole(self, progress: str) -> None:
+        """A resumed run makes its system within an iteration, where no checkpoint may be taken."""
+        if self.state.iteration == len(self.state.history.get("step", [])):
+            self.report(progress)
 
     def start(self) -> None:
         self.state.alpha = self.alpha

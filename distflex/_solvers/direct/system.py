@@ -120,7 +120,7 @@ class System:
 
     def adopt(self, K: Triangle, is_single: bool) -> None:
         """Take a Gram matrix that a fit has formed already, if it is accurate enough."""
-        if self._is_compressed:
+        if self._is_compressed or self._gram.progress.columns > 0:
             return
         self._gram.choose_precision(self.C, self._noise)
         if self._gram.progress.is_single or not is_single:
