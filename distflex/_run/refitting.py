@@ -111,7 +111,7 @@ def make_passes(inputs: Inputs, plain: Space, pause: Callable[[str], None]) -> P
     def make_fits(state: State) -> list[DataFit]:
         fits: list[DataFit] = []
         if is_poisson(inputs.job):
-            fits.append(Poisson(state, np.nan_to_num(data.values.full()), problem.A.noise))
+            fits.append(Poisson(state, np.nan_to_num(data.values.full()), problem))
         if inputs.job["data.outliers"]:
             fits.append(Outliers(state, problem.A.noise, leave_out))
         medians = {term.name: term.mean.full() for term in inputs.smooth.terms if term.is_lognormal}

@@ -13,6 +13,7 @@ Choosing λ or α
     value of 1 for each bright pixel, but far less for a dark one. A pass's rule sees ‖r‖² in the
     place of the deviance, and expects 1 for each observation. So we tell it an *effective* number
     of observations: ‖r‖² less the deviance's excess over its expected value, at the last answer.
+    Means below the least variance have no part in the deviance.
     Once that number stands still, λ and α are held, and only the variances go on changing.
 
     A penalty also takes counts away. So if a rule chose λ, x is scaled at the end, until the fitted
@@ -21,7 +22,7 @@ Choosing λ or α
 The effective number of observations, and the scaling, are ours.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -30,6 +31,7 @@ from scipy.special import gammaln, kl_div
 
 from ..._notes import WarningNote
 from ..._operators.noise import Noise
+from ..problem import Problem
 from ..space import Space
 from ..state import State
 from .fit import Answer, DataFit, GaussianProblem, Parts, model_product
@@ -37,6 +39,11 @@ from .fit import Answer, DataFit, GaussianProblem, Parts, model_product
 # No variance is below this many counts, or this fraction of the mean count if that is under one.
 # A mean of zero would have an infinite weight. Means below the floor are fitted by least squares.
 LEAST_VARIANCE = 0.05
+# Total variation is solved by gradient steps, which slow down as the weights spread. So there no
+# variance is below this fraction of the highest count. The fit of such faint pixels hardly shows.
+FAINTEST_SHARE = 1e-3
+# The first pass only has to give rough means, and ends after this many iterations.
+FIRST_ITERATIONS = 60
 # The variances move this share of the way to the new means. Where a count is far above its mean, a
 # whole step overshoots, and the passes would alternate between two answers.
 RELAXATION = 0.7
@@ -45,7 +52,7 @@ RELAXATION = 0.7
 VARIANCE_TOLERANCE = 0.02
 # The effective number of observations stands still if it moves by less than this fraction of the
 # deviance's own standard deviation by chance.
-DEVIANCE_TOLERANCE = 0.25
+DEVIANCE_TOLERANCE = 0.5
 # A deviance this many standard deviations above its expected value is not that of counts ...
 EXCESS_DEVIATIONS = 5
 # ... if it is also this multiple of it. A small excess does no harm, however sure it is.
@@ -65,9 +72,11 @@ class CountsProgress:
 
 
 class Poisson(DataFit):
-    """`counts` is 0 where an observation is missing. `noise` is the job's, for a variance of 1."""
+    """`counts` is 0 where an observation is missing. `problem` is the job's, whitened for a
+    variance of 1."""
 
-    def __init__(self, state: State, counts: np.ndarray, noise: Noise) -> None:
+    def __init__(self, state: State, counts: np.ndarray, problem: Problem) -> None:
+        noise = problem.A.noise
         self._layout = noise.layout
         self._team = noise.layout.team
         self._counts = counts
@@ -76,18 +85,21 @@ class Poisson(DataFit):
         self._is_used = self._gain > 0
         self._progress = state.keep(CountsProgress())
         self._variances = state.vector("variances", self._layout)
-        sums = self._team.sums(counts=self._sum(counts), used=self._is_used.sum())
-        mean_count = sums["counts"] / max(sums["used"], 1)
+        mean_count = self._total(counts) / max(self._total(np.ones_like(counts)), 1.0)
         self._floor = LEAST_VARIANCE * min(mean_count or 1.0, 1.0)
+        if problem.penalty is not None and problem.penalty.operator is not None:
+            self._floor = max(self._floor, FAINTEST_SHARE * self._team.peak(counts))
+
+    def has_seen_enough(self, space: Space) -> bool:
+        return not self._progress.has_variances and space.state.iteration >= FIRST_ITERATIONS
 
     def prepare(self, gaussian: GaussianProblem) -> None:
         progress = self._progress
         if not progress.has_variances:
             # y + 1 is the posterior mean of μ under a flat prior, and is never zero.
-            self._variances[:] = self._counts + 1
-            # To first order, this is the expected ‖r‖².
-            expected = self._team.sum([self._sum(self._counts / self._variances)])
-            progress.effective_observations = float(self._team.max(expected)[0])
+            self._variances[:] = np.maximum(self._counts + 1, self._floor)
+            progress.effective_observations = self._total(self._counts / self._variances)
+            gaussian.settings = replace(gaussian.settings, guarded=False)
         self._job_settings = gaussian.settings
         gaussian.noise = Noise(self._layout, self._gain / np.sqrt(self._variances))
         gaussian.observations = max(round(progress.effective_observations), 1)
@@ -96,51 +108,60 @@ class Poisson(DataFit):
     def review(self, answer: Answer) -> bool:
         progress = self._progress
         residual = self._gain * answer.residual()
-        means = np.maximum(self._counts - residual, 0.0)
-        floored = np.maximum(means, self._floor)
-        variances = floored
+        means = np.maximum(self._counts - residual, self._floor)
         if progress.has_variances:
-            variances = self._variances + RELAXATION * (floored - self._variances)
-        gradient_change = residual / floored - residual / self._variances
-        sums = self._team.sums(
-            deviance=self._sum(
-                2 * kl_div(self._counts, np.where(self._counts > 0, floored, means))
-            ),
-            expected=self._sum(expected_deviance(means)),
-            misfit=self._sum(residual**2 / variances),
-            change=self._sum(gradient_change**2 * floored),
-        )
-        sums = self._team.maxima(**sums)  # so that every rank reaches the same verdict
-        progress.deviance = sums["deviance"]
-        progress.expected_deviance = sums["expected"]
-        effective = sums["misfit"] - (sums["deviance"] - sums["expected"])
-        # Far from the answer that difference may be anything, so it may at most halve ‖r‖².
-        effective = max(effective, sums["misfit"] / 2)
+            variances = self._variances + RELAXATION * (means - self._variances)
+        else:
+            # The first pass's means are rough. One far below its count would get a huge weight.
+            variances = np.maximum(means, self._counts / 2)
+        effective = self._effective_observations(residual, means, variances)
+        gradient_change = residual / means - residual / self._variances
+        change = self._total(gradient_change**2 * means)
+
         # Counts that vary more than they should make everything noisier by this factor.
-        dispersion = max(1.0, sums["deviance"] / (sums["expected"] or 1.0))
-        allowed = DEVIANCE_TOLERANCE * dispersion * (2 * sums["expected"]) ** 0.5
-        moved = abs(effective - progress.effective_observations)
-        is_rule_settled = progress.has_variances and moved <= max(allowed, 1.0)
-        if answer.space.settings.rule is None:
-            is_rule_settled = True
-        if (
-            is_rule_settled
-            and sums["change"] <= VARIANCE_TOLERANCE**2 * dispersion * sums["expected"]
-        ):
+        dispersion = max(1.0, progress.deviance / (progress.expected_deviance or 1.0))
+        allowed = max(DEVIANCE_TOLERANCE * (2 * effective) ** 0.5, 1.0)
+        # The rule was rightly applied if this answer, at its own variances, gives the same number.
+        in_hindsight = self._effective_observations(residual, means, self._variances)
+        is_steady = abs(in_hindsight - progress.effective_observations) <= allowed
+        has_no_rule = answer.space.settings.rule is None
+        is_rule_settled = progress.has_variances and (has_no_rule or is_steady)
+        if is_rule_settled and change <= VARIANCE_TOLERANCE**2 * dispersion * effective:
             progress.scale = self._likeliest_scale(answer)
             return True
 
         if is_rule_settled:
             state = answer.space.state
-            progress.held_lambda, progress.held_alpha = self._team.max(
-                [state.lam, state.alpha]
-            ).tolist()
+            agreed = self._team.maxima(lam=state.lam, alpha=state.alpha)
+            progress.held_lambda = agreed["lam"]
+            progress.held_alpha = agreed["alpha"]
         else:
             progress.effective_observations = effective
         self._variances[:] = variances
         progress.has_variances = True
         progress.scale = 1.0
         return False
+
+    def _effective_observations(
+        self, residual: np.ndarray, means: np.ndarray, variances: np.ndarray
+    ) -> float:
+        """The ‖r‖² that noise alone would give with these variances. It records the deviance."""
+        progress = self._progress
+        is_bright = means > self._floor
+        progress.deviance = self._total(is_bright * 2 * kl_div(self._counts, means))
+        progress.expected_deviance = self._total(is_bright * expected_deviance(means))
+        # The mean of (y − μ)² is μ, which y estimates without bias, however poor the fit is.
+        unbiased = self._counts / variances
+        # The deviance and ‖r‖² move together only near the answer.
+        if not progress.has_variances or self._fits_badly():
+            return max(self._total(unbiased), 1.0)
+        misfit = self._total(np.where(is_bright, residual**2 / variances, unbiased))
+        return max(misfit - (progress.deviance - progress.expected_deviance), 1.0)
+
+    def _fits_badly(self) -> bool:
+        expected = self._progress.expected_deviance
+        by_chance = expected + EXCESS_DEVIATIONS * (2 * expected) ** 0.5
+        return self._progress.deviance > max(by_chance, EXCESS_RATIO * expected)
 
     def corrected(self, space: Space, parts: Parts) -> Parts:
         smooth, sparse = parts
@@ -159,10 +180,7 @@ class Poisson(DataFit):
     def notes(self) -> list[str]:
         deviance = self._progress.deviance
         expected = self._progress.expected_deviance
-        by_chance = expected + EXCESS_DEVIATIONS * (2 * expected) ** 0.5
-        if isinstance(self._job_settings.lam, float) or deviance <= max(
-            by_chance, EXCESS_RATIO * expected
-        ):
+        if isinstance(self._job_settings.lam, float) or not self._fits_badly():
             return []
         return [
             WarningNote(
@@ -189,8 +207,10 @@ class Poisson(DataFit):
             return 1.0
         return float(self._team.broadcast(sums["observed"] / sums["fitted"]))
 
-    def _sum(self, values: np.ndarray) -> float:
-        return float(values[self._is_used].sum())
+    def _total(self, values: np.ndarray) -> float:
+        """The sum over the fitted observations. Every rank gets the same bits, to branch on."""
+        local = values[self._is_used].sum()
+        return float(self._team.max(self._team.sum([local]))[0])
 
 
 def expected_deviance(means: np.ndarray) -> np.ndarray:
