@@ -152,7 +152,10 @@ def _judge_as_codes(rows: Rows, column: Variable, values: np.ndarray) -> None:
             file.doubt(column, reason, keep=remedy)
     elif _is_descriptive(column):
         is_weather = any(map(_WEATHER.fullmatch, words_in(column.leaf)))
-        if 1 < len(present) <= _MOST_CODES and not is_weather and _sets_apart(codes[1], values):
+        # Errors, unlike values, differ from one instrument to another with nothing amiss.
+        own = rows.array.variable
+        is_excused = is_weather or (own is not None and _is_descriptive(own))
+        if 1 < len(present) <= _MOST_CODES and not is_excused and _sets_apart(codes[1], values):
             reason = f"The values stand far apart for some of its codes ({shown})."
             file.doubt(column, reason, keep=remedy)
     elif _could_be_offset(rows, column, present, numbers):

@@ -143,6 +143,8 @@ def _doubt_header(file: Dataset, moments: Moments) -> None:
             )
             return
     remarks = [line for line in file.comments if re.search("(?i)time|zeit|hour|heure", line)]
+    # In prose, these are words and not the abbreviations of zones.
+    remarks = [re.sub(r"\b([Ww]es?t|ist|est)\b", "…", line) for line in remarks]
     zones = [zone_within(line) for line in remarks]
     if UTC in zones:
         return

@@ -37,6 +37,7 @@ class Share:
     cells: Cells | None = None
     labels: list[str] | None = None  # if it was text: the values are then places in this list
     variable: str = ""  # the name of the column or variable that held it
+    scale: float = 1.0  # by which [files] multiplied the numbers that the file holds
     is_series: bool = False  # whether it was read as one, so that its flags and codes are NaN
 
     def full(self) -> np.ndarray:
@@ -116,7 +117,9 @@ def read_on_grid(
         elif is_prior_mean(key):
             doubt_other_sectors(array)
         variable = array.variable.leaf if array.variable else ""
-        return Share(values, layout, name, units, labels=array.labels, variable=variable)
+        return Share(
+            values, layout, name, units, labels=array.labels, variable=variable, scale=array.scale
+        )
 
     share = read_share(value, key, layout, "unknowns", open_array, take)
     return share if share.is_uniform else replace(share, cells=grid.cells)

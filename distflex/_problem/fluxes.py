@@ -81,7 +81,7 @@ class FluxReader:
         share = read_on_grid(reading, value, key, self._layout, self._grid, uniform)
         is_absent = np.isnan(share.values)
         if gaps == 0 and reading.gas.is_flux(share.units):
-            is_absent = is_absent | is_code(share.values)
+            is_absent = is_absent | is_code(share.values / share.scale)
         if gaps is not None:
             count = is_absent.sum()
             count = int(count if share.is_uniform else reading.team.sum([count])[0])

@@ -30,7 +30,7 @@ def read_paired(
             return Share(array.read().reshape(()), layout, name, array.units, is_uniform=True)
         if not _is_series(array):
             values = in_order(array, name, layout.shape, mine, "observations")
-            return Share(values, layout, name, array.units)
+            return Share(values, layout, name, array.units, scale=array.scale)
         series = measure(reading, array, str(value) if isinstance(value, str) else key)
         values = _paired(array, _fitted_to(series, layout.size), name, times, layout.size)
         row = layout.size // layout.length
@@ -43,9 +43,12 @@ def read_paired(
     if share.is_series or share.is_uniform or key == "data.sigma":
         return share
     declared = reading.job["data.missing"]
-    values, notes = without_codes(share.values, share.name, declared, anywhere=layout.team.max)
+    stored = share.values if share.scale == 1 else share.values / share.scale
+    screened, notes = without_codes(stored, share.name, declared, anywhere=layout.team.max)
     reading.notes += notes
-    return replace(share, values=values)
+    if share.scale != 1:
+        screened = np.where(np.isnan(screened), np.nan, share.values)
+    return replace(share, values=screened)
 
 
 def dates_of_values(reading: Reading, layout: Layout) -> np.ndarray | None:

@@ -110,7 +110,9 @@ def _wrap(request: Request, value: Any) -> Source:
     elif index is not None and hasattr(index, "get_level_values"):  # as pandas has
         source.dims = ("index", "columns")[: array.ndim]
         for level, key in enumerate(index.names):
-            _add_coordinate(source, str(key), ["index"], index.get_level_values(level).values, {})
+            values = np.asarray(index.get_level_values(level).values)
+            if key is not None or values.dtype.kind not in "iuf":  # Bare row numbers say nothing.
+                _add_coordinate(source, "index" if key is None else str(key), ["index"], values, {})
     return source
 
 

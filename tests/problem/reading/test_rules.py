@@ -152,3 +152,9 @@ def test_footprints_in_netcdfs_other_compressions(tower, compression):
         fp[:] = tower.fp
         fp.units = t.NAME_UNITS
     tower.assert_right(tower.read())
+
+
+def test_a_missing_code_is_known_before_it_is_scaled(tower):
+    np.save("obs.npy", np.where(tower.hours == 5, -999.0, tower.values / 4))
+    read = tower.read("model", "obs.npy", lines='[files."obs.npy"]\nunits = "ppb"\nscale = 4')
+    tower.assert_right(read, without=[5])
