@@ -8,6 +8,8 @@ from .priors import has_smooth_prior, states_prior_size
 Weight = float | str | None
 
 _RULES_THAT_NEED_SIGMA = ("discrepancy", "secant", "upre")
+# The rules that the gradient methods' own searches for λ know.
+_SEARCHED_RULES = ("discrepancy", "secant", "gcv", "wgcv", "upre", "optimal", "threshold")
 
 
 def choose_weights(
@@ -31,6 +33,8 @@ def choose_weights(
     if is_gradient_method(method):
         if alpha in ("optimal", 0.0):
             raise job.error(f'"{name}" cannot use smooth.alpha = {alpha}. Give a positive number.')
+        if isinstance(lam, str) and lam not in _SEARCHED_RULES:
+            raise job.error(f'"{name}" cannot use the rule "{lam}". Use "{automatic}".')
     elif lam == "threshold":
         raise job.error(
             f'sparse.lambda = "threshold" needs "lo-cir". With "{name}", use "{automatic}".'

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from .._parallel.memory import peak_bytes
 from .._parallel.triangle import panel_width
+from .._job.data_fits import data_fit_keys
+from .._job.priors import lognormal_keys
 from .._problem.inputs import Survey
 from .._results.posterior.direct_fit import MOST_FITTED_OBSERVATIONS
 from .._results.posterior.directions import block_width, capacity
@@ -190,7 +192,19 @@ def _working_vectors(inputs: Survey) -> VectorCount:
     elif inputs.smooth.bounds is not None or _field_vectors(inputs):
         temporaries += 5
     error_bars = _error_bar_vectors(inputs)
-    return VectorCount(unknowns=1 + max(temporaries, error_bars.unknowns), data=4 + error_bars.data)
+    fits = _data_fit_vectors(inputs)
+    return VectorCount(
+        unknowns=1 + max(temporaries, error_bars.unknowns) + fits.unknowns,
+        data=4 + error_bars.data + fits.data,
+    )
+
+
+def _data_fit_vectors(inputs: Survey) -> VectorCount:
+    """What passes add: the last answer, the weights, and the temporaries of a review."""
+    if not data_fit_keys(inputs.job):
+        return VectorCount(0, 0)
+    # A lognormal term keeps six vectors, and its line search makes about eight more.
+    return VectorCount(unknowns=2 + 14 * len(lognormal_keys(inputs.job)), data=10)
 
 
 def _error_bar_vectors(inputs: Survey) -> VectorCount:

@@ -15,7 +15,12 @@ from tests.dense import distance
 OTHERS = ("hybrid-sd", "lo-cir", "working-set", "primal-dual")
 PUBLISHED = [name for name in METHODS if name not in OTHERS]
 FLEXIBLE = [name for name in PUBLISHED if METHODS[name].takes_sparse]
-MONOTONE = [name for name in METHODS if name.split("-")[0] in ("irw", "ir", "cir", "lo")]
+# A method of the normal equations lowers another objective than the one that is recorded.
+MONOTONE = [
+    name
+    for name, method in METHODS.items()
+    if name.split("-")[0] in ("irw", "ir", "cir", "lo") and not method.normal
+]
 
 
 def run(name, A, b, iterations, lam=0.05, tau=1e-2, cycle=None, terms=(), **more):
