@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._parallel.memory import peak_bytes
-from .._parallel.triangle import panel_width
 from .._job.data_fits import data_fit_keys
 from .._job.priors import lognormal_keys
+from .._parallel.memory import peak_bytes
+from .._parallel.triangle import panel_width
 from .._problem.inputs import Survey
 from .._results.posterior.direct_fit import MOST_FITTED_OBSERVATIONS
 from .._results.posterior.directions import block_width, capacity
