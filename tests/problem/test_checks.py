@@ -33,7 +33,7 @@ def warnings_of(job):
     return distflex.run_job(job, overrides=overrides, directory=directory, overwrite=True).warnings
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 22, 55])  # The last two have heavy-tailed errors.
 def test_a_right_job_gets_no_warning(tmp_path, seed):
     assert warnings_of(Network(seed).job(tmp_path)) == []
 

@@ -43,8 +43,8 @@ WORST_SHARE = 0.5
 LEAST_OUTLIER_SCORE = 4.0
 FALSE_ALARM_RATE = 0.05
 # A job that did not ask about outliers hears of those that score this much more, since real errors
-# have somewhat heavier tails than normal ones.
-UNASKED_MARGIN = 1.0
+# have far heavier tails than normal ones. With a margin of 1, one right job in eight was warned.
+UNASKED_MARGIN = 6.0
 # The scores have settled when no suspect's has changed by more than this factor. Only the side of
 # the limit on which it ends matters, so that is close enough.
 SETTLED_CHANGE = 1.2
