@@ -41,6 +41,10 @@ def find_questions(
         "the steps' spans": _optional_fingerprint(grid.spans),
         "the sectors": {name: part.checksum() for name, part in smooth.mean_parts.items()},
     }
+    if smooth.has_sectors or smooth.mean_parts:
+        # Saved error bars are matched to the rows of the totals by their places.
+        names = [term.name for term in smooth.terms]
+        questions["the order of the sectors"] = [*names, *smooth.mean_parts]
     cells = grid.cells
     if cells is not None:
         positions = np.append(cells.lat, cells.lon) + _DEGREES_OFFSET

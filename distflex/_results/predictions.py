@@ -50,10 +50,14 @@ def predict(inputs: Inputs, space: Space, solution: np.ndarray) -> Predictions:
         signal += space.A.noise.offsets @ offsets
 
     background = data.background.compact()
+    # In place, since the run's memory is at its peak here.
+    for vector in (signal, prior_signal):
+        vector *= data.gain
+        vector += background
     return Predictions(
         observed=data.values.full(),
-        fitted=data.gain * signal + background,
-        fitted_prior=data.gain * prior_signal + background,
+        fitted=signal,
+        fitted_prior=prior_signal,
         offsets=offsets,
         background=_for_each(inputs, background - data.prior_detail),
         sd=None if data.sigma is None else _for_each(inputs, observation_sd(inputs, space)),

@@ -165,6 +165,21 @@ def test_a_resumed_run_gives_the_same_sectors_and_refuses_other_ones(tmp_path):
     assert np.array_equal(read_back.sectors["fossil"], resumed.sectors["fossil"])
 
 
+def test_saved_error_bars_do_not_outlive_the_order_of_the_sectors(tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise OSError("The disk is full.")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="disk is full"):
+        patch.setattr("distflex._run.storage.publish.write_result", fail)
+        # However quick the error bars were, they are then saved before the results are written.
+        patch.setattr("distflex._run.supervisor._CHEAP_SECONDS", 0)
+        patch.setattr("distflex._run.supervisor._CHEAP_CHECKPOINTS", 0)
+        solve(**CASE.arguments(directory=tmp_path))
+    reordered = dict(reversed(THREE.items()))
+    solve(**CASE.arguments(directory=tmp_path, resume=True, sectors=reordered))
+    assert_matches(CASE, *written(tmp_path), CASE.posterior())
+
+
 def test_smooth_is_the_case_of_one_sector():
     sector = THREE["fossil"] | {"space": CONSTANT | {"regions": CASE.regions}, "time": CONSTANT}
     case = Sectors(sectors={"only": sector})
