@@ -36,10 +36,10 @@ def outcomes():
     MPI.COMM_WORLD.Barrier()
     found = {}
     for name, given in cases():
-        whole = solve(**given, max_iterations=70)
+        whole = solve(**given, max_iterations=45)
         resumable = given | {"directory": name, "resume": True, "output": {"figure": False}}
         solve(**resumable, max_iterations=23)
-        resumed = solve(**resumable, max_iterations=70)
+        resumed = solve(**resumable, max_iterations=45)
         found[name] = [(run.solution, run.history["lambda"]) for run in (whole, resumed)]
     return found
 

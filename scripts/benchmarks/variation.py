@@ -1,7 +1,7 @@
 """Total variation on images of 256 × 256: CPU seconds on one core, and the PSNR in dB.
 
-distflex is given σ alone, except under "given λ", where it is handed the λ that it found. "Best" is
-the rule "optimal", which knows the truth. The peers are tuned with the truth. PyProximal's
+distflex is given σ alone, except under "given λ", where it is handed the λ that it found. The rule
+"optimal" is also given the truth. The peers are tuned with the truth. PyProximal's
 primal-dual solver is handed our λ and the best of four step ratios, and is stopped as soon as it
 comes within 0.1 dB of our default. scikit-image gets the best weight of its Chambolle denoiser or,
 as it has no total variation for a blur, of its Wiener filter."""
@@ -145,5 +145,5 @@ def images() -> Iterator[Image]:
 
 
 def report() -> None:
-    header = ["Image", "Best", "Default", "Given λ", "`lo-cir`", "PyProximal", "scikit-image"]
+    header = ["Image", '"optimal"', "Default", "Given λ", "`lo-cir`", "PyProximal", "scikit-image"]
     table(header, map(row, images()))

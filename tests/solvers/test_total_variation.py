@@ -102,6 +102,18 @@ def test_each_rule_comes_near_the_best_lambda(rule, width):
     assert found.summary["error"] < (1.02 if rule == "optimal" else 1.2) * least
 
 
+def test_variances_that_equal_the_data_do_not_mislead_the_first_lambda():
+    shape = (16, 16)
+    rng = np.random.default_rng(0)
+    A = gaussian_blur(shape, 1.0)
+    counts = rng.poisson(3000 * A @ (1 + blocks(shape, rng).ravel()))
+    given = {"sparse": VARIATION, "grid": {"shape": shape}}
+    solver = {"method": "primal-dual", "eta": 1.1}
+    found = solve(A, counts, sigma=np.sqrt(counts), solver=solver, **given)
+    assert found.status == "converged"
+    assert found.summary["chi2"] == pytest.approx(1.1**2, rel=1e-3)
+
+
 def test_lo_cir_warns_that_its_gcv_is_rough():
     A, _, b, _ = scene((40,), 1.0)
     found = solve(A, b, sparse=VARIATION, grid={"shape": (40,)}, method="lo-cir")

@@ -147,6 +147,9 @@ class LambdaSearch:
         misfits = np.array(self._state.history["residual_norm"][-WINDOW // 2 :])
         if np.all(np.abs(misfits / self._chooser.target - 1) <= TARGET_TOLERANCE):
             return True
+        highest = LAMBDA_RANGE[1] * self.progress.first_lambda
+        if misfits[-1] < self._chooser.target and self.progress.next_lambda < highest:
+            return False
         # No λ meets the target if the misfit has stood still for half of the run.
         return self._misfit_range(self.stage_length // 2) <= TARGET_TOLERANCE / WINDOW
 

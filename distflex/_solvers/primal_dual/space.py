@@ -19,6 +19,9 @@ from .steps import StepLengths, estimate_squared_norm
 POWER_STEPS_FOR_A = 2
 # ... and for ‖L‖², from random signs. The iteration corrects either estimate if it is too low.
 POWER_STEPS_FOR_L = 8
+# The steps that give the rough solution from which all scales are taken. One is too few: for
+# counts, whose variances are the data themselves, Aᵀb is a constant.
+DESCENT_STEPS = 2
 # The seed of the random signs.
 SEED = 300
 # The twin's data differ by this fraction of the noise that the first λ would suit. That is small
@@ -74,34 +77,16 @@ class PrimalDualSpace(Space):
     def start(self) -> None:
         gradient = self.A.adjoint(self.problem.b)
         self._estimate_norms(gradient)
-        x, Ax = self._first_point(gradient)
+        rough = self._rough_solution(gradient)
+        self._set_scales(rough)
+
+        x = rough if self.problem.guess is None else self.problem.guess
+        if self._penalty.bounds is not None:
+            x = self._penalty.bounds.clip(x)
+        Ax = self.A.forward(x)
         Lx = self._L.apply(x)
         for iteration in self._iterations():
             iteration.start_at(x, Ax, Lx)
-
-        # q is of the order of 1, so the first s_q is the one that moves it that far in a step.
-        norms = group_norms(self._penalty, Lx)
-        sums = self.team.sums(
-            Lx=norms.sum(),
-            row_norms=np.sum(np.broadcast_to(self._L.squared_row_norms, norms.shape)),
-            x=x @ x,
-            b=self.problem.b @ self.problem.b,
-        )
-        require_finite(list(sums.values()))
-        count = self._L.positions.size
-        squared_row_norm = sums["row_norms"] / count or 1.0
-        typical_x = (sums["x"] / self.A.unknowns.size) ** 0.5
-        typical_Lx = max(sums["Lx"] / count, MODEL_ROUNDING * typical_x * squared_row_norm**0.5)
-        steps = self._steps
-        steps.penalty_step = squared_row_norm / (typical_Lx or 1.0)
-
-        # At this λ, the data and the penalty are about equally stiff.
-        squared_norm_of_L = steps.squared_norm_of_L * squared_row_norm
-        lam = steps.squared_norm_of_A / (steps.penalty_step * steps.squared_norm_of_L)
-        suited_noise = lam * (squared_norm_of_L / steps.squared_norm_of_A) ** 0.5
-        self._progress.perturbation = PERTURBATION * suited_noise
-        self._progress.squared_data_norm = sums["b"]
-        self._search.begin(float(self.team.max([lam])[0]))
         self._at_last_rebalance.copy_from(self._main.variables)
         self._x[:] = x
 
@@ -130,9 +115,7 @@ class PrimalDualSpace(Space):
         """Record the iteration, and take step 4."""
         state = self.state
         self._x[:] = self._main.new_x
-        # The search branches on these sums, so every rank must have the same bits.
-        sums = self.team.maxima(**self.team.sums(**self._local_sums()))
-        require_finite(list(sums.values()))
+        sums = self._agreed_sums(**self._local_sums())
         for iteration in self._iterations():
             iteration.relax()
 
@@ -187,16 +170,50 @@ class PrimalDualSpace(Space):
             POWER_STEPS_FOR_L,
         )
 
-    def _first_point(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """x and Ax: the job's guess, or else the multiple of Aᵀb that fits best."""
-        x = self.problem.guess
-        if x is None:
+    def _rough_solution(self, gradient: np.ndarray) -> np.ndarray:
+        """A few steps of steepest descent on the misfit, from zero. `gradient` is Aᵀb."""
+        x = self.A.unknowns.zeros()
+        residual = self.problem.b.copy()
+        for step in range(DESCENT_STEPS):
+            if step > 0:
+                gradient = self.A.adjoint(residual)
             image = self.A.forward(gradient)
             slope, curvature = self.team.sum([gradient @ gradient, image @ image])
-            x = slope / (curvature or np.inf) * gradient
-        if self._penalty.bounds is not None:
-            x = self._penalty.bounds.clip(x)
-        return x, self.A.forward(x)
+            length = slope / (curvature or np.inf)
+            x += length * gradient
+            residual -= length * image
+        return x
+
+    def _set_scales(self, x: np.ndarray) -> None:
+        """Set the first s_q, the first λ and ε, from a rough solution."""
+        norms = group_norms(self._penalty, self._L.apply(x))
+        sums = self._agreed_sums(
+            Lx=norms.sum(),
+            row_norms=np.sum(np.broadcast_to(self._L.squared_row_norms, norms.shape)),
+            x=x @ x,
+            b=self.problem.b @ self.problem.b,
+        )
+        count = self._L.positions.size
+        squared_row_norm = sums["row_norms"] / count or 1.0
+        typical_x = (sums["x"] / self.A.unknowns.size) ** 0.5
+        typical_Lx = max(sums["Lx"] / count, MODEL_ROUNDING * typical_x * squared_row_norm**0.5)
+        # q is of the order of 1, so the first s_q is the one that moves it that far in a step.
+        steps = self._steps
+        steps.penalty_step = squared_row_norm / (typical_Lx or 1.0)
+
+        # At this λ, the data and the penalty are about equally stiff.
+        lam = steps.squared_norm_of_A / (steps.penalty_step * steps.squared_norm_of_L)
+        self._search.begin(lam)
+        unscaled_norm_of_L = (steps.squared_norm_of_L * squared_row_norm) ** 0.5
+        suited_noise = lam * unscaled_norm_of_L / steps.squared_norm_of_A**0.5
+        self._progress.perturbation = PERTURBATION * suited_noise
+        self._progress.squared_data_norm = sums["b"]
+
+    def _agreed_sums(self, **local: Any) -> dict[str, float]:
+        """Sums with the same bits on every rank, since the search branches on them."""
+        sums = self.team.sums(**local)
+        require_finite(np.array(list(sums.values())))
+        return self.team.maxima(**sums)
 
     def _local_sums(self) -> dict[str, Any]:
         """This rank's part of what an iteration is judged by. Vectors give their squared norms."""

@@ -59,4 +59,5 @@ def estimate_squared_norm(
     for _ in range(steps):
         vector = normal(vector / (growth or 1.0))
         growth = team.norm(vector)
+    growth = float(team.max([growth])[0])  # so that all ranks take steps of the same length
     return NORM_MARGIN * growth or 1.0
