@@ -1,6 +1,6 @@
 """Flexible hybrid Krylov methods for very large linear inverse problems, on PETSc and MPI.
 
-The names in `__all__` are the whole public API; docs/api.md describes them.
+The names in `__all__` are the whole public API; docs/reference/python.md describes them.
 """
 
 from typing import TYPE_CHECKING, Any

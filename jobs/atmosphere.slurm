@@ -4,7 +4,7 @@
 #   sbatch jobs/atmosphere.slurm
 #   DISTFLEX_JOB=my.toml sbatch --ntasks=256 jobs/atmosphere.slurm --set solver.max_iterations=500
 #
-# Arguments after the script's name go to distflex. See docs/cluster.md.
+# Arguments after the script's name go to distflex. See docs/how-to/cluster.md.
 #
 #SBATCH --job-name=atmosphere
 #SBATCH --ntasks=64

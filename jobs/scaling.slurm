@@ -4,7 +4,7 @@
 #   sbatch --ntasks=256 jobs/scaling.slurm
 #   DISTFLEX_RANKS="1 2 4" jobs/scaling.slurm --set solver.method=lsqr    # mpiexec, without Slurm
 #
-# Arguments after the script's name go to distflex. See docs/cluster.md.
+# Arguments after the script's name go to distflex. See docs/how-to/cluster.md.
 #
 #SBATCH --job-name=scaling
 #SBATCH --ntasks=64

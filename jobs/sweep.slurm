@@ -5,7 +5,7 @@
 #   DISTFLEX_KEY=sparse.lambda DISTFLEX_VALUES="1 3 10" sbatch --array=0-2 jobs/sweep.slurm
 #
 # Each task runs jobs/atmosphere.slurm, so it takes that script's settings and arguments, and
-# requeues itself in the same way. See docs/cluster.md.
+# requeues itself in the same way. See docs/how-to/cluster.md.
 #
 #SBATCH --job-name=sweep
 #SBATCH --array=0-4

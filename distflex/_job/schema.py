@@ -1,4 +1,4 @@
-"""Every key of a job, one to a row. keys.py explains the columns, and docs/job-file.md the keys."""
+"""Every key of a job, one to a row. keys.py explains the columns, and the manual the keys."""
 
 from collections.abc import Sequence
 from typing import Any

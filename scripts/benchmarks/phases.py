@@ -16,7 +16,7 @@ from .traffic import LATENCY, PER_BYTE, atmosphere
 RANKS = (2, 16, 64)
 # The model's disks, in bytes a second: one rank's stream, and the whole file system.
 STREAM, FILE_SYSTEM = 0.5e9, 50e9
-# Seconds of one core to read and place a nonzero; docs/performance.md says where it comes from.
+# Seconds of one core to read and place a nonzero, as measured by the benchmark `whole_job`.
 PER_NONZERO = 110e-9
 
 

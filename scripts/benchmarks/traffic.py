@@ -18,7 +18,7 @@ COUNTS = ("allreduces", "collectives", "messages", "bytes")
 
 # The model's network: seconds for a message and for a byte sent, with every rank of a node busy.
 LATENCY, PER_BYTE = 2e-6, 1 / 1e9
-# Seconds of one core in an iteration; docs/performance.md says where each comes from.
+# Seconds of one core in an iteration, as measured by the benchmark `large`.
 PER_PIXEL, PER_NONZERO, PER_FLUX = 140e-9, 2.5e-9, 80e-9
 # Rows of an image that the PSF reaches.
 REACH = 6

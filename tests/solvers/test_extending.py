@@ -1,4 +1,4 @@
-"""The worked examples of docs/architecture.md, run as the page gives them."""
+"""The worked examples of CONTRIBUTING.md, run as the page gives them."""
 
 import importlib
 import re
@@ -17,7 +17,7 @@ from distflex._solvers.stopping import STOP_RULES
 from tests import dense
 from tests.dense import distance
 
-PAGE = Path(__file__).parents[2] / "docs" / "architecture.md"
+PAGE = Path(__file__).parents[2] / "CONTRIBUTING.md"
 
 
 @pytest.fixture(autouse=True, scope="module")

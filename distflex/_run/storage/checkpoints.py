@@ -1,6 +1,6 @@
 """Checkpoints: a numbered folder for each generation, which counts once it has a manifest.
 
-docs/formats.md describes the format. A change to it raises CHECKPOINT_FORMAT, and the old format
+docs/architecture.md describes the format. A change raises CHECKPOINT_FORMAT, and the old format
 is migrated here.
 """
 
