@@ -68,11 +68,15 @@ class Position:
 def kind_of(variable: Variable) -> str | None:
     """By any of CF's marks or a usual name, "lat" or "lon"; or else "y" or "x" for a coordinate
     that runs north or east, but may not be the latitude or longitude of a cell's centre."""
+    # Each attribute takes time to read, so this stops as soon as the kind is certain.
     if is_dated(variable.units):
         return None
+    by_units = kind_by_marks("", variable.units.lower())
+    if by_units is not None and column_key(variable.leaf) == by_units:
+        return by_units
     marks = [variable.units.lower(), variable.attribute("standard_name").lower()]
     kind = kind_by_marks(variable.leaf, *marks)
-    if kind in ("lat", "lon"):  # Each attribute takes time to read, so stop here if possible.
+    if kind in ("lat", "lon"):
         return kind
     marks += [variable.attribute("long_name").lower(), variable.attribute("axis").lower()]
     return kind_by_marks(variable.leaf, *marks)

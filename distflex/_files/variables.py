@@ -191,12 +191,15 @@ class StoredVariable(Variable):
                 strings = np.ascontiguousarray(strings).view(f"S{strings.shape[-1]}")
             return [as_text(string) for string in strings.flat]
 
+    def _unpack(self, stored: np.ndarray) -> np.ndarray:
+        return self.packing.unpack(stored)
+
     def source(self, request: Request) -> Source:
         """Its values, as an array that can be read in parts."""
         source: Source
         if not self.is_text:
             require_real(self.dtype)
-            source = DenseSource(request, self.stored, grain=self.grain, unpack=self.packing.unpack)
+            source = DenseSource(request, self.stored, grain=self.grain, unpack=self._unpack)
         elif request.labels:
             source = coded(request, np.array(self.texts(), object).reshape(self.shape))
         else:

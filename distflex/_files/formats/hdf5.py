@@ -196,7 +196,7 @@ class _Attributes(Mapping[str, Any]):
         return self._values[key]
 
     def _read(self, key: str) -> Any:
-        """Most attributes are one string of fixed length, which this reads in half h5py's time."""
+        """Most attributes are one short string or one float, which this reads faster than h5py."""
         import h5py
 
         attribute = h5py.h5a.open(self._node.id, key.encode())
@@ -207,6 +207,10 @@ class _Attributes(Mapping[str, Any]):
                 text = np.zeros((), f"S{size}")
                 attribute.read(text, mtype=kind)
                 return text.item().partition(b"\0")[0]
+        elif isinstance(kind, h5py.h5t.TypeFloatID) and attribute.shape == (1,):
+            number = np.empty(1, kind.dtype)
+            attribute.read(number, mtype=kind)
+            return number
         return self._node.attrs[key]
 
 
