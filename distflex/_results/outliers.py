@@ -73,7 +73,8 @@ def unasked_warnings(inputs: Inputs, space: Space, predictions: Predictions) -> 
         return []  # The user's λ may leave real features unfitted on purpose.
     if isinstance(space, Passes) and space.fit(KeptOutliers) is not None:
         return []  # The screening has judged them better.
-    residual = np.nan_to_num(predictions.observed - predictions.fitted) / data.gain
+    residual = np.nan_to_num(predictions.observed - predictions.fitted, copy=False)
+    residual /= data.gain
     if predictions.offsets is not None:
         residual += space.A.noise.offsets @ predictions.offsets
     count = find_gross_errors(space.A.noise, residual)

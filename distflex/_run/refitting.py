@@ -12,6 +12,7 @@ from .._solvers.fits.fit import DataFit, GaussianProblem, model_product
 from .._solvers.fits.lognormal import Lognormal
 from .._solvers.fits.outliers import (
     FIRST_PATIENCE,
+    NEAR_TARGET,
     KeptOutliers,
     Outliers,
     find_gross_errors,
@@ -58,7 +59,7 @@ class OutlierWatch:
         is_due = iteration >= FIRST_PATIENCE and iteration.bit_count() == 1
         if not (self._is_at_risk and is_due) or space.team.any(stop):
             return stop, wants_checkpoint
-        if space.team.any(is_stuck_above_noise(space)) and self._sees_outliers(space):
+        if space.team.any(is_stuck_above_noise(space)) and self._sees_outliers(space, True):
             self._has_ended_solve = True
             return Stop.MAX_ITERATIONS, wants_checkpoint
         return None, wants_checkpoint
@@ -77,13 +78,14 @@ class OutlierWatch:
                 return False
         elif not space.has_converged:
             return False
-        return self._has_ended_solve or self._sees_outliers(space)
+        has_failed = space.chooser.is_overruled or state.residual > (1 + NEAR_TARGET) * space.target
+        return self._has_ended_solve or self._sees_outliers(space, space.team.any(has_failed))
 
-    def _sees_outliers(self, space: Space) -> bool:
+    def _sees_outliers(self, space: Space, is_misled: bool) -> bool:
         with space.uncounted():
             fitted = self._inputs.prior_fit + model_product(space.A, space.solution())
         residual = self._inputs.observations.signal() - fitted
-        return find_gross_errors(space.A.noise, residual) > 0
+        return find_gross_errors(space.A.noise, residual, is_misled) > 0
 
 
 def make_passes(inputs: Inputs, plain: Space, pause: Callable[[str], None]) -> Passes:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from distflex import solve
+from distflex import ResultWarning, solve
 from distflex._solvers.methods import METHODS
 from tests import dense
 from tests.dense import distance
@@ -25,7 +25,8 @@ def tables(name, lam):
 def test_nothing_to_fit_gives_zero(name, case):
     A = np.diag([1.0, 2, 3, 0, 0]) * (case != "A = 0")
     b = np.array([0, 0, 0, 1.0, 2]) * (case != "b = 0")
-    result = solve(A, b, **tables(name, 0.1))
+    with pytest.warns(ResultWarning, match="The solution is zero"):
+        result = solve(A, b, **tables(name, 0.1))
     assert result.status == "converged"
     assert not result.solution.any()
     assert result.summary["chi2"] == pytest.approx(b @ b / 5)

@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from distflex import solve
+from distflex import InputError, solve
 from distflex._job.schema import KEYS
 from distflex._solvers.methods import METHODS
 from distflex._solvers.projected.rules import RULES
@@ -70,6 +70,8 @@ def test_the_new_rule():
     assert np.linalg.norm(A @ found.solution - b) == pytest.approx(2 * 1.01 * sigma * 40**0.5)
     damped = A.T @ A + found.summary["alpha"] * sigma**2 * np.eye(60)
     assert distance(found.solution, np.linalg.solve(damped, A.T @ b)) < 1e-5
+    with pytest.raises(InputError, match='cannot use the rule "cautious"'):
+        solve(A, b, sigma=sigma, sparse={"lambda": "cautious"})
 
 
 def test_the_new_stopping_rule():

@@ -109,14 +109,20 @@ def is_stuck_above_noise(space: Space) -> bool:
     return excess > NEAR_TARGET * space.target and gained < STUCK_GAIN * excess
 
 
-def find_gross_errors(noise: Noise, residual: np.ndarray) -> int:
-    """How many entries of an ordinary fit's residual are outliers beyond doubt. Collective."""
+def find_gross_errors(noise: Noise, residual: np.ndarray, is_misled: bool = False) -> int:
+    """How many entries of an ordinary fit's residual are outliers beyond doubt. Collective.
+
+    A fit that `is_misled` has failed to reach the noise level. It leans towards any outliers and
+    misses their neighbours, so they stand out less, and no margin is asked of them.
+    """
     team = noise.layout.team
-    scores = np.abs(standard_residuals(noise, residual))
-    scores = scores[np.broadcast_to(noise.weights, scores.shape) > 0]
-    limit = outlier_limit(noise.layout.size) + UNASKED_MARGIN
+    scores = standard_residuals(noise, residual)
+    limit = outlier_limit(noise.layout.size)
+    if not is_misled:
+        limit += UNASKED_MARGIN
     if team.peak(scores) <= limit:
         return 0
+    scores = np.abs(scores[np.broadcast_to(noise.weights, scores.shape) > 0])
     limit *= max(robust_scale(team, scores), 1.0)
     return int(team.sum([np.sum(scores > limit)])[0])
 
