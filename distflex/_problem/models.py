@@ -26,28 +26,18 @@ from .psf import plan_psf
 from .reading import Reading
 
 MODEL_KEYS = ("model.matrix", "model.strips", "model.psf", "model.factory")
+_BELONGS_WITH = {"model.boundary": "model.psf", "model.options": "model.factory"}
 
 
 def plan_model(reading: Reading) -> tuple[ModelPlan, Grid]:
+    """The model, and the grid of its unknowns. Collective."""
     job = reading.job
-    given = [key for key in MODEL_KEYS if job[key] is not None]
-    if len(given) != 1:
-        found = " and ".join(given) or "no model"
-        raise job.error(f"the job has {found}. Give exactly one of {', '.join(MODEL_KEYS)}.")
-    for key, needs in (("boundary", "psf"), ("options", "factory")):
-        if job[f"model.{key}"] is not None and given != [f"model.{needs}"]:
-            raise job.error(f"model.{key} belongs with model.{needs}. Remove it.")
-    if job["grid.cells"] is not None and (job["grid.shape"] or job["model.psf"] is not None):
-        raise job.error("grid.cells cannot go with grid.shape or model.psf. Remove one.")
-    if job["data.values"] is None and not is_simulated(job):
-        raise job.error("the job has no data.values. Name the file of observations there.")
-    if given == ["model.strips"]:
+    key = _model_key(job)
+    if key == "model.strips":
         return plan_strips(reading)
-    if given == ["model.psf"]:
+    if key == "model.psf":
         return plan_psf(reading)
-    model = job["model.matrix"]
-    if given == ["model.factory"]:
-        model = _call_factory(job, reading.team)
+    model = _call_factory(job, reading.team) if key == "model.factory" else job[key]
     if job["model.adjoint_tolerance"] is not None:
         reading.notes.append(
             "The adjoint was accepted as inexact, by model.adjoint_tolerance. The minimiser, any "
@@ -62,23 +52,28 @@ def plan_model(reading: Reading) -> tuple[ModelPlan, Grid]:
     return plan_array(reading, model)
 
 
+def _model_key(job: Job) -> str:
+    """The one key that gives the model, once the other keys are known to suit it."""
+    given = [key for key in MODEL_KEYS if job[key] is not None]
+    if len(given) != 1:
+        found = " and ".join(given) or "no model"
+        raise job.error(f"the job has {found}. Give exactly one of {', '.join(MODEL_KEYS)}.")
+    for key, owner in _BELONGS_WITH.items():
+        if job[key] is not None and owner not in given:
+            raise job.error(f"{key} belongs with {owner}. Remove it.")
+    if job["grid.cells"] is not None and (job["grid.shape"] or job["model.psf"] is not None):
+        raise job.error("grid.cells cannot go with grid.shape or model.psf. Remove one.")
+    if job["data.values"] is None and not is_simulated(job):
+        raise job.error("the job has no data.values. Name the file of observations there.")
+    return given[0]
+
+
 def _call_factory(job: Job, team: Team) -> Any:
-    name, options = job["model.factory"], job.get("model.options", {})
-    module, _, function = name.rpartition(":")
+    """A factory that has any parameters gets the communicator first, and then model.options."""
+    name = job["model.factory"]
+    options = job.get("model.options", {})
     with team.together():
-        if not all(part.isidentifier() for part in [*module.split("."), function]):
-            raise job.error(f'model.factory is "{name}", but must have the form "module:function".')
-        if str(job.base) not in sys.path:
-            sys.path.insert(0, str(job.base))
-        try:
-            factory = getattr(importlib.import_module(module.removesuffix(".py")), function, None)
-        except (ImportError, SyntaxError) as error:
-            raise job.error(
-                f"model.factory: cannot import {module} ({error}). Put it beside the job file or "
-                "on PYTHONPATH."
-            ) from None
-        if not callable(factory):
-            raise job.error(f"model.factory: {module} has no function {function}. Check its name.")
+        factory = _import_factory(job, name)
         signature = inspect.signature(factory)
         arguments = (team.comm,) if signature.parameters else ()
         try:
@@ -92,6 +87,26 @@ def _call_factory(job: Job, team: Team) -> Any:
     return model
 
 
+def _import_factory(job: Job, name: str) -> Any:
+    """The function that "module:function" names. The module may lie beside the job file."""
+    module_name, _, function = name.rpartition(":")
+    if not all(part.isidentifier() for part in [*module_name.split("."), function]):
+        raise job.error(f'model.factory is "{name}", but must have the form "module:function".')
+    if str(job.base) not in sys.path:
+        sys.path.insert(0, str(job.base))
+    try:
+        module = importlib.import_module(module_name.removesuffix(".py"))
+    except (ImportError, SyntaxError) as error:
+        raise job.error(
+            f"model.factory: cannot import {module_name} ({error}). Put it beside the job file or "
+            "on PYTHONPATH."
+        ) from None
+    factory = getattr(module, function, None)
+    if not callable(factory):
+        raise job.error(f"model.factory: {module_name} has no function {function}. Check its name.")
+    return factory
+
+
 def _plan_petsc(reading: Reading, mat: Any) -> tuple[ModelPlan, Grid]:
     team = reading.team
     if mat.getComm().getSize() != team.size:
@@ -100,38 +115,50 @@ def _plan_petsc(reading: Reading, mat: Any) -> tuple[ModelPlan, Grid]:
             f"{team.size}. Create it on the run's communicator."
         )
     mat.setUp()
-    data, columns = (Layout.of_shares(team, size) for size in mat.getLocalSize())
+    local_rows, local_columns = mat.getLocalSize()
+    data = Layout.of_shares(team, local_rows)
+    columns = Layout.of_shares(team, local_columns)
     check_size(team, data.size, columns.size, "the model")
     with team.together():
         grid = flat_grid(reading, columns.size, "the model")
-    unknowns = columns if len(grid.shape) == 1 else Layout.even(team, grid.shape, grid.axis)
-    plan = ModelPlan(unknowns, data, lambda: PetscModel(mat, columns, unknowns, data), None)
-    return plan, grid
+    unknowns = _layout_of_unknowns(columns, grid)
+    build = partial(PetscModel, mat, columns, unknowns, data)
+    return ModelPlan(unknowns, data, build, checksum=None), grid
 
 
 def _plan_pylops_mpi(reading: Reading, operator: Any) -> tuple[ModelPlan, Grid]:
-    team = reading.team
     grid = _operator_grid(reading, operator)
-    columns, rows = find_sides(operator, team)
-    is_flat = len(grid.shape) == 1
-    unknowns = columns.layout if is_flat else Layout.even(team, grid.shape, grid.axis)
+    columns, rows = find_sides(operator, reading.team)
+    unknowns = _layout_of_unknowns(columns.layout, grid)
     build = partial(PylopsMpiModel, operator, columns, rows, unknowns)
-    return ModelPlan(unknowns, rows.layout, build, None), grid
+    return ModelPlan(unknowns, rows.layout, build, checksum=None), grid
+
+
+def _layout_of_unknowns(columns: Layout, grid: Grid) -> Layout:
+    """The model's own split of a flat vector will do. A grid must be cut by rows or by cells."""
+    if len(grid.shape) == 1:
+        return columns
+    return Layout.even(columns.team, grid.shape, grid.axis)
 
 
 def _operator_grid(reading: Reading, operator: Any) -> Grid:
     """A PyLops operator states the shapes of its unknowns and data, in `dims` and `dimsd`."""
     team = reading.team
-    observations, size = (int(n) for n in operator.shape)
-    check_size(team, observations, size, "the model")
-    dims, dimsd = (_stated(operator, *each) for each in (("dims", size), ("dimsd", observations)))
+    observations = int(operator.shape[0])
+    unknowns = int(operator.shape[1])
+    check_size(team, observations, unknowns, "the model")
+    dims = _stated_shape(operator, "dims", unknowns)
+    data_dims = _stated_shape(operator, "dimsd", observations)
     with team.together():
-        for key in ("data.values", "data.sigma", "data.background") if dimsd else ():
-            _require_shape(reading, key, dimsd)
-        grid = flat_grid(reading, size, "the model")
-    if dims and len(grid.shape) == 1 and not grid.is_image and not began_flat(reading.job):
+        if data_dims:
+            for key in ("data.values", "data.sigma", "data.background"):
+                _require_shape(reading, key, data_dims)
+        grid = flat_grid(reading, unknowns, "the model")
+    if not dims:
+        return grid
+    if len(grid.shape) == 1 and not grid.is_image and not began_flat(reading.job):
         return Grid(dims, is_image=True)
-    if dims and grid.is_image and len(_long(grid.shape)) > 1 and _long(grid.shape) != _long(dims):
+    if grid.is_image and _contradicts(grid.shape, dims):
         reading.notes.append(
             f"grid.shape is {list(grid.shape)}, but the model's dims are {list(dims)}. The first "
             "was used: check that it is in the model's order."
@@ -139,16 +166,23 @@ def _operator_grid(reading: Reading, operator: Any) -> Grid:
     return grid
 
 
-def _stated(operator: Any, name: str, size: int) -> tuple[int, ...]:
-    """The shape under this name, if it has several axes."""
+def _stated_shape(operator: Any, name: str, size: int) -> tuple[int, ...]:
+    """The shape under this name, if it has several axes and the right size; otherwise ()."""
     shape = getattr(operator, name, None)
-    if not isinstance(shape, tuple | list) or math.prod(shape) != size or len(_long(shape)) < 2:
+    if not isinstance(shape, tuple | list) or math.prod(shape) != size:
         return ()
-    return tuple(int(n) for n in shape)
+    if len(_squeezed(shape)) < 2:
+        return ()
+    return tuple(int(length) for length in shape)
 
 
-def _long(shape: Sequence[int]) -> list[int]:
-    return [n for n in shape if n != 1]
+def _contradicts(shape: Sequence[int], stated: Sequence[int]) -> bool:
+    """A flat vector suits any shape, and axes of length 1 do not count."""
+    return len(_squeezed(shape)) > 1 and _squeezed(shape) != _squeezed(stated)
+
+
+def _squeezed(shape: Sequence[int]) -> list[int]:
+    return [length for length in shape if length != 1]
 
 
 def _require_shape(reading: Reading, key: str, wanted: tuple[int, ...]) -> None:
@@ -157,7 +191,7 @@ def _require_shape(reading: Reading, key: str, wanted: tuple[int, ...]) -> None:
     if value is None or isinstance(value, float | Field) or str(value) == "estimate":
         return
     with reading.files.array(value, key) as source:
-        if len(_long(source.shape)) > 1 and _long(source.shape) != _long(wanted):
+        if _contradicts(source.shape, wanted):
             raise job.error(
                 f"{key} has the shape {list(source.shape)}, but the model's dimsd is "
                 f"{list(wanted)}. Transpose it to match, or pass it flat in the model's order."
@@ -165,12 +199,17 @@ def _require_shape(reading: Reading, key: str, wanted: tuple[int, ...]) -> None:
 
 
 def _plan_serial(reading: Reading, operator: Any) -> tuple[ModelPlan, Grid]:
+    """The operator works on whole vectors, so rank 0 owns everything."""
     team = reading.team
     grid = _operator_grid(reading, operator)
     observations = int(operator.shape[0])
-    on_first = np.arange(team.size + 1) > 0
-    unknowns = Layout(team, grid.shape, grid.axis, on_first * grid.shape[grid.axis])
-    data = Layout(team, (observations,), 0, on_first * observations)
-    plan = ModelPlan(unknowns, data, lambda: SerialModel(operator, unknowns, data), None)
-    plan.largest_share = lambda ranks: 1.0
-    return plan, grid
+    unknowns = _all_on_first_rank(team, grid.shape, grid.axis)
+    data = _all_on_first_rank(team, (observations,), 0)
+    build = partial(SerialModel, operator, unknowns, data)
+    return ModelPlan(unknowns, data, build, checksum=None, largest_share=lambda ranks: 1.0), grid
+
+
+def _all_on_first_rank(team: Team, shape: tuple[int, ...], axis: int) -> Layout:
+    bounds = np.full(team.size + 1, shape[axis])
+    bounds[0] = 0
+    return Layout(team, shape, axis, bounds)

@@ -1,5 +1,6 @@
 """The [sparse] table, as a penalty and a transform."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ from .labels import read_groups
 from .reading import Reading
 from .sparse_operator import read_operator
 
-_NAMED = ("none", "time", *TREES)
+_NAMED_GROUPINGS = ("none", "time", *TREES)
+# So many levels leave 1/256 of an image's coefficients in the approximation, which is not sparse.
+_DEFAULT_LEVELS = 4
 
 
 class SparsePrior:
@@ -37,16 +40,7 @@ class SparsePrior:
         self.persistence = read_time_kernel(job, grid, "sparse.persistence")
         self.wavelet = self._wavelet()
         groups = job.get("sparse.groups", "time" if self.persistence else "none")
-        self.grouping = groups if isinstance(groups, str) and groups in _NAMED else "listed"
-        if self.grouping in TREES and (self.wavelet is None or self.wavelet[1] < 2):
-            raise job.error(
-                f'sparse.groups = "{groups}" needs sparse.wavelet with 2 or more levels.'
-            )
-        if self.grouping == "time" and len(grid.shape) < 2:
-            raise job.error(
-                'sparse.groups = "time" needs to know the time steps. Set grid.cells, or a '
-                "grid.shape whose first axis is time."
-            )
+        self.grouping = self._grouping(groups)
         self.operator = None
         self._operator_fingerprint = None
         if job["sparse.operator"] is not None:
@@ -63,28 +57,29 @@ class SparsePrior:
         reader = FluxReader(reading, layout, grid, units)
         self._lower = self._bound(reader, "lower", -np.inf)
         self._upper = self._bound(reader, "upper", np.inf)
-        upper = np.broadcast_to(self._upper.values, layout.local_shape)
-        self._lower.require(self._lower.values <= upper, "at most sparse.upper. Correct one")
+        lower = np.asarray(_number_or_share(self._lower))
+        is_ordered = np.asarray(lower <= _number_or_share(self._upper))
+        replace(self._lower, values=lower).require(is_ordered, "at most sparse.upper. Correct one")
 
     @property
     def has_bounds(self) -> bool:
         return any(_is_bound(share) for share in (self._lower, self._upper))
 
     def penalty(self) -> tuple[Penalty, Transform | None]:
+        """The penalty P, and the transform Ψ⁻¹ whose coefficients it acts on. Collective."""
         job = self._job
         layout = self._layout
         channel_axis = self._grid.channel_axis
         wavelets = None if self.wavelet is None else Wavelets(layout, *self.wavelet, channel_axis)
-        groups: Groups = Singles() if self._listed is None else self._listed[0]
-        if wavelets is not None and self.grouping in TREES:
-            groups = tree_groups(wavelets, families=self.grouping == "parent-children")
-        elif self.grouping == "time" and layout.axis == 1:
-            groups = TimeSeries(layout)
-        elif self.grouping == "time":
-            groups = Listed(layout, np.arange(layout.local_size), layout.indices() % layout.inner)
-        l1, l2 = (job.get(f"sparse.{name}_ratio", 0.0) for name in ("l1", "l2"))
         operator = Differences(layout, channel_axis) if self.total_variation else self.operator
-        penalty = Penalty(groups, job.get("sparse.p", 1.0), l1, l2, operator, self._bounds())
+        penalty = Penalty(
+            self._groups(wavelets),
+            job.get("sparse.p", 1.0),
+            job.get("sparse.l1_ratio", 0.0),
+            job.get("sparse.l2_ratio", 0.0),
+            operator,
+            self._bounds(),
+        )
         if self.persistence is not None:
             hours = step_hours(job, self._grid) or 1.0
             return penalty, Persistence(layout, self.persistence.in_time(layout.shape[0], hours))
@@ -105,6 +100,35 @@ class SparsePrior:
             "sparse.lower": self._lower.checksum() if _is_bound(self._lower) else None,
             "sparse.upper": self._upper.checksum() if _is_bound(self._upper) else None,
         }
+
+    def _grouping(self, groups: Any) -> str:
+        """The name of the kind of groups, which is "listed" for the user's own."""
+        if not isinstance(groups, str) or groups not in _NAMED_GROUPINGS:
+            return "listed"
+        if groups in TREES and (self.wavelet is None or self.wavelet[1] < 2):
+            raise self._job.error(
+                f'sparse.groups = "{groups}" needs sparse.wavelet with 2 or more levels.'
+            )
+        if groups == "time" and len(self._grid.shape) < 2:
+            raise self._job.error(
+                'sparse.groups = "time" needs to know the time steps. Set grid.cells, or a '
+                "grid.shape whose first axis is time."
+            )
+        return groups
+
+    def _groups(self, wavelets: Wavelets | None) -> Groups:
+        layout = self._layout
+        if self._listed is not None:
+            return self._listed[0]
+        if wavelets is not None and self.grouping in TREES:
+            return tree_groups(wavelets, families=self.grouping == "parent-children")
+        if self.grouping != "time":
+            return Singles()
+        if layout.axis == 1:
+            return TimeSeries(layout)
+        # A sequence of images is cut by frame, so a pixel's group lies across the ranks.
+        pixels = layout.indices() % layout.inner
+        return Listed(layout, np.arange(layout.local_size), pixels)
 
     def _refuse_others(self, key: str) -> None:
         """`key` gives the penalty an operator L, which few of the table's keys can go with."""
@@ -151,26 +175,29 @@ class SparsePrior:
                 "set grid.shape."
             )
 
-    def _bound(self, reader: FluxReader, side: str, none: float) -> Share:
+    def _bound(self, reader: FluxReader, side: str, unbounded: float) -> Share:
+        """On a grid of cells, a gap in the file means that there is no bound there."""
         key = f"sparse.{side}"
-        share = reader.read(self._job.get(key, none), key, gaps=none if self._grid.cells else None)
-        good = np.isfinite(share.values) | (share.values == none)
-        share.require(good, f"a number, or {none} for no bound")
+        gaps = unbounded if self._grid.cells else None
+        share = reader.read(self._job.get(key, unbounded), key, gaps=gaps)
+        is_valid = np.isfinite(share.values) | (share.values == unbounded)
+        share.require(is_valid, f"a number, or {unbounded} for no bound")
         return share
 
     def _bounds(self) -> Bounds | None:
         if not self.has_bounds:
             return None
         team = self._layout.team
-        lower, upper = (
-            s.compact() if s.is_uniform else s.full() for s in (self._lower, self._upper)
-        )
+        lower = _number_or_share(self._lower)
+        upper = _number_or_share(self._upper)
         excludes_zero = team.any(np.any(lower > 0) or np.any(upper < 0))
-        has_other = team.any(any(np.any(np.isfinite(b) & (b != 0)) for b in (lower, upper)))
-        return Bounds(lower, upper, holds_zero=not excludes_zero, is_cone=not has_other)
+        has_nonzero_bound = team.any(_has_finite_nonzero(lower) or _has_finite_nonzero(upper))
+        return Bounds(lower, upper, holds_zero=not excludes_zero, is_cone=not has_nonzero_bound)
 
     def _wavelet(self) -> tuple[str, int] | None:
-        job, grid = self._job, self._grid
+        """Its name and its number of levels."""
+        job = self._job
+        grid = self._grid
         if "sparse.wavelet" not in job.tables:
             return None
         name = job.get("sparse.wavelet.name", "haar").lower()
@@ -183,13 +210,21 @@ class SparsePrior:
             raise job.error("sparse.wavelet needs an image or a signal. Set grid.shape instead.")
         longest = max(n for axis, n in enumerate(grid.shape) if axis != grid.channel_axis)
         most = max(1, int(longest - 1).bit_length())
-        levels = job.get("sparse.wavelet.levels", min(4, most))
+        levels = job.get("sparse.wavelet.levels", min(_DEFAULT_LEVELS, most))
         if levels > most:
             raise job.error(
                 f"sparse.wavelet.levels is {levels}, but the shape {list(grid.shape)} has room "
                 f"for {most}. Lower it."
             )
         return name, levels
+
+
+def _number_or_share(share: Share) -> np.ndarray | float:
+    return share.compact() if share.is_uniform else share.full()
+
+
+def _has_finite_nonzero(values: np.ndarray | float) -> bool:
+    return bool(np.any(np.isfinite(values) & np.not_equal(values, 0)))
 
 
 def _is_bound(share: Share) -> bool:
