@@ -2,6 +2,8 @@
 
 The fixture is never written again. It was made from generated files, on two ranks, by the release
 of checkpoint format 2: `mpiexec -n 2 python -m mpi_tests.test_released_sites FOLDER`.
+Its towers/stale has that release's wrong error bars: on one rank it reached a cap of 2, saved after
+its error bars as a slow run does, and was resumed without the cap.
 """
 
 import shutil

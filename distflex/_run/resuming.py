@@ -23,7 +23,7 @@ from .._results.solution import with_mean
 from .._solvers.space import Space
 from .._solvers.state import Stop
 from . import old_runs
-from .storage.checkpoints import Checkpoints, Manifest
+from .storage.checkpoints import Checkpoints, Manifest, holds_old_error_bars
 
 _STOPS_BY_RULE = (Stop.SPARSITY, Stop.GCV, Stop.LAMBDA, Stop.SOLUTION, Stop.DISCREPANCY)
 # The saved error of the iterate is taken to be against the present truth if it is this close.
@@ -56,9 +56,16 @@ class EarlierRun:
             return False
         if not inputs.team.first((self._path / RESULT).exists):
             return False
-        if is_old:
-            return old_runs.answers_questions(self._path, summary, inputs)
-        return agree(summary["questions"], inputs.questions)
+        if not is_old:
+            return agree(summary["questions"], inputs.questions)
+        # Those releases took up saved work on error bars even if it was for another iterate.
+        if inputs.team.first(lambda: holds_old_error_bars(self._path)):
+            inputs.notes.append(
+                "An earlier release finished this run, and may have given it stale error bars, so "
+                "the results were worked out again."
+            )
+            return False
+        return old_runs.answers_questions(self._path, summary, inputs)
 
     def load(self, space: Space, store: Checkpoints, warn: Callable[[str], None]) -> bool:
         """Fill the space's state from the newest checkpoint. False if there is none."""

@@ -205,6 +205,12 @@ class TestARunOfAnEarlierRelease:
         assert run("old/finished", job="old/job.toml") == []
         assert_fresh(job="old/job.toml", directory="old/finished")
 
+    def test_its_stale_error_bars_are_worked_out_again(self):
+        stale = results("old/stale")[0]
+        assert np.array_equal(stale["sd"], stale["prior_sd"])
+        assert run("old/stale", job="old/job.toml") == []
+        assert_fresh(job="old/job.toml", directory="old/stale")
+
     def test_it_survives_rounding(self):
         scale("old/prior.nc", "flux", ..., 1 + 1e-12)
         assert run("old/stopped", job="old/job.toml")[0] == 4

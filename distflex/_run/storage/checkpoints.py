@@ -251,6 +251,17 @@ def newest_checkpoint(directory: Path) -> tuple[Path | None, dict[str, Any]]:
     return None, {}
 
 
+def holds_old_error_bars(directory: Path) -> bool:
+    """Whether a generation of format 1 or 2 holds work on error bars."""
+    for path in directory.glob(f"{CHECKPOINTS}/[0-9]*/{_MANIFEST}"):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            manifest = json.loads(path.read_bytes())
+            has_work = any(name.startswith(_OLD_ERROR_BAR_BASES) for name in manifest["bases"])
+            if has_work and manifest["format_version"] <= 2:
+                return True
+    return False
+
+
 def _open(folder: Path) -> tuple[Manifest, bytes]:
     """A generation's manifest and the content of its state.h5, both checked."""
     path = folder / _MANIFEST
