@@ -27,7 +27,7 @@ from .._operators.matrix import Batch
 from .._operators.model import ModelPlan
 from .._parallel.layout import Field
 from .._parallel.memory import check_size
-from .atmosphere.footprints import doubt_other_footprints
+from .atmosphere.footprint_survey import doubt_other_footprints
 from .grid import began_flat, flat_grid, read_cells
 from .reading import Reading
 from .strips import list_strips

@@ -12,7 +12,8 @@ from ..._job.job import Job
 from ..._notes import WarningNote
 from ..gas import usual_units
 from ..reading import Reading, files_of
-from .footprints import FootprintFile, sharing_axes, survey_footprints
+from .footprint_survey import survey_footprints
+from .footprints import FootprintFile, sharing_axes
 from .sites import Site, read_site
 
 T = TypeVar("T")
