@@ -200,7 +200,8 @@ def _typical_reach(psf: np.ndarray) -> tuple[int, ...]:
     """The root mean square distance of the weights from the centre along each axis, rounded up."""
     weights = np.abs(psf) / (np.abs(psf).sum() or 1.0)
     reach = []
-    for positions, width in zip(np.indices(psf.shape, sparse=True), psf.shape, strict=True):
+    indices: tuple[np.ndarray, ...] = np.indices(psf.shape, sparse=True)
+    for positions, width in zip(indices, psf.shape, strict=True):
         reach.append(int(np.ceil(np.sqrt(np.sum(weights * (positions - width // 2) ** 2)))))
     return tuple(reach)
 

@@ -98,7 +98,7 @@ class CovarianceTerm:
         sd = np.broadcast_to(self._sd_field().astype(coarse.dtype), (steps, cells, 1))
         sd_varies = np.size(self.sd) > max(cells, 1)
         product = np.zeros_like(by_step)
-        is_nonzero = by_step.any(axis=1)
+        is_nonzero = np.asarray(by_step.any(axis=1))
         with self.layout.team.clock("covariance"):
             for step in np.flatnonzero(is_nonzero.any(axis=1)):
                 columns = as_slice(np.flatnonzero(is_nonzero[step]))
@@ -154,7 +154,7 @@ class CovarianceTerm:
         """For each step and column, whether any rank has a value that is not zero."""
         field = block.reshape(*self._shape, block.shape[1])
         # A sample settles it for a block that is nowhere zero, and saves a pass over that.
-        is_nonzero = field[:, ::_SAMPLE_STRIDE].any(axis=1)
+        is_nonzero = np.asarray(field[:, ::_SAMPLE_STRIDE].any(axis=1))
         for step in np.flatnonzero(~is_nonzero.all(axis=1)):
             if field[step].max(initial=0) != 0 or field[step].min(initial=0) != 0:
                 is_nonzero[step] = field[step].any(axis=0)

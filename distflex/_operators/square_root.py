@@ -7,6 +7,7 @@ by their three-term recurrence. No step depends on z, so the rank count changes 
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -32,7 +33,11 @@ def root_product(
     row_sum = team.peak(product(np.ones((len(block), 1))).ravel())
     bound = 2.0 ** math.ceil(math.log2(1.001 * row_sum))
     degree = _LEAST_DEGREE + math.ceil(_DEGREE_PER_ROOT * math.sqrt(bound))
-    coefficients = chebyshev.chebinterpolate(lambda t: np.sqrt(bound * (t + 1) / 2), degree)
+
+    def root(t: Any) -> Any:
+        return np.sqrt(bound * (t + 1) / 2)
+
+    coefficients = chebyshev.chebinterpolate(root, degree)
 
     def mapped(vectors: np.ndarray) -> np.ndarray:
         """The product with 2C/bound − I, whose eigenvalues lie in [−1, 1]."""

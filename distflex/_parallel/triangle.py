@@ -141,7 +141,7 @@ class Triangle:
 
         later = range(step + 1, self.panels)
         # The finished rows of U to the right of the square, transposed and whole.
-        finished = np.empty((len(later), self.width, self.width))
+        finished: np.ndarray = np.empty((len(later), self.width, self.width))
         for place, panel in enumerate(later):
             own = self.panel(panel)[rows]
             own[:] = solve_triangular(square, own, trans="T", check_finite=False)

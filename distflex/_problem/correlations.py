@@ -54,7 +54,8 @@ def read_partition(reading: Reading, key: str, layout: Layout, grid: Grid) -> Pa
 
     present = team.fold(np.unique(by_step[0]), np.union1d)
     labels = present.searchsorted(by_step[0])
-    account = f"{key}: {counted(np.count_nonzero(present >= 0), 'region')}"
+    count = int(np.count_nonzero(present >= 0))
+    account = f"{key}: {counted(count, 'region')}"
     if present[0] < 0:
         account += ", and one more of the cells that are in none"
     checksum = layout.checksum(np.tile(labels + 1.0, layout.outer))

@@ -83,7 +83,7 @@ def retrieval_terms(rows: Rows, gas: Gas, levels: int | None) -> dict[str, np.nd
     extrapolation = rows.take(f"extrapolation_flags_ak_x{species}")
     if extrapolation is not None and not rows.file.rules.keep.get(extrapolation.leaf):
         is_whole &= np.abs(extrapolation.numbers()) != 2
-    weights = np.where(is_whole[:, None], weights, np.nan)
+    weights = np.where(np.expand_dims(is_whole, 1), weights, np.nan)
     if weight_variable.leaf == _SUBCOLUMNS:
         air = weights.sum(axis=1, keepdims=True)
         air[air == 0] = np.nan

@@ -52,7 +52,7 @@ def compose(record: RunRecord) -> Figure:
                 partial(lattice.panel, shown=shown, anomalies=record.anomalies)
                 for shown in lattice.maps()
             ]
-            charts = [*totals, convergence, *_series(file, record)]
+            charts: list[_Panel] = [*totals, convergence, *_series(file, record)]
             return _page(record, maps + charts, len(maps), lattice.ratio)
         if "lat" in file:
             cells = CellMap(file)
@@ -120,7 +120,7 @@ def _images(file: h5py.File) -> list[_Panel]:
     observed = file["observed"]
     shape = solution.shape
     data_shape = tuple(int(n) for n in observed.attrs["data_shape"].flat)
-    channel_axis = None
+    channel_axis: Any = None
     if "channel_axis" in solution.attrs:
         channel_axis = int(np.ravel(solution.attrs["channel_axis"])[0])
     in_colour = is_colour(shape, channel_axis)

@@ -55,7 +55,7 @@ def compress(
         return None
 
     is_kept = np.ones(model.data.local_size, bool)
-    for step in np.flatnonzero(is_crowded):
+    for step in np.flatnonzero(is_crowded).tolist():
         is_kept[seeing[step][steps_seen[seeing[step]] == 1]] = False
     is_kept &= np.broadcast_to(noise.weights, is_kept.shape) > 0
     rows = _NewRows(model, noise, d, is_kept)
