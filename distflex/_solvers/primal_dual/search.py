@@ -48,9 +48,13 @@ STAGE_FACTOR = 2.0
 # A stage that has cut the misfit to this fraction is far from the noise, and the next goes twice
 # as far.
 STEEP_MISFIT = 0.75
-# A stage ends at this estimate of the relative gap, which is enough to rank the stages ...
-STAGE_GAP = 5e-3
-# ... or after this many iterations. Only a λ far from the best needs more.
+# A stage of the discrepancy principle ends at this estimate of the relative gap. It goes by the
+# misfit, which settles long before x does.
+ROUGH_GAP = 5e-3
+# The other rules compare scores that differ little. Their stages end when the gap is this fraction
+# of the penalty's term, since the rest of the objective is mostly noise.
+SCORING_GAP = 0.01
+# Any stage ends after this many iterations. Only a λ far from the best needs more.
 LONGEST_STAGE = 150
 # With under this fraction of the degrees of freedom left, GCV is a ratio of two vanishing numbers.
 LEAST_FREEDOM_LEFT = 0.05
@@ -134,7 +138,7 @@ class LambdaSearch:
             self._end_approach_if_slow()
         elif self.stage_length < WINDOW:
             return
-        elif gap <= STAGE_GAP or self.stage_length >= LONGEST_STAGE:
+        elif gap <= self._stage_gap() or self.stage_length >= LONGEST_STAGE:
             self._record_stage(freedom)
             self._choose_next()
 
@@ -165,6 +169,14 @@ class LambdaSearch:
         if self.stage_length >= WINDOW and min(misfits) >= SLOW_MISFIT * max(misfits):
             # x lags behind λ, and it is safer to start too high than too low.
             self._enter(STAGES, max(history["lambda"][recent]))
+
+    def _stage_gap(self) -> float:
+        """The relative gap at which a stage ends."""
+        if self._by_discrepancy:
+            return ROUGH_GAP
+        objective = self._state.history["objective"][-1]
+        penalty_share = 1 - self._state.residual**2 / 2 / (objective or 1.0)
+        return SCORING_GAP * penalty_share
 
     def _within_range(self, lam: float) -> float:
         first = self.progress.first_lambda
