@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import h5py
@@ -89,12 +90,26 @@ def sets(*assignments):
     return [word for assignment in assignments for word in ("--set", assignment)]
 
 
-@functools.cache
 def on_ranks(ranks, function, *arguments):
     """Call a module-level function of a test file on every rank; returns rank 0's value.
 
-    A launch takes seconds, so a function should do many cases. Its value is cached.
+    A launch takes seconds, so a function should do many cases. Its value is cached, and so is a
+    failure, which would else be launched again for each of those cases.
     """
+    value, failure = _launch_once(ranks, function, *arguments)
+    assert failure is None, failure
+    return value
+
+
+@functools.cache
+def _launch_once(ranks, function, *arguments):
+    try:
+        return _launch(ranks, function, *arguments), None
+    except AssertionError as error:
+        return None, str(error)
+
+
+def _launch(ranks, function, *arguments):
     module = ".".join(Path(function.__code__.co_filename).relative_to(ROOT).with_suffix("").parts)
     with tempfile.TemporaryDirectory() as folder:
         box = Path(folder, "box")
@@ -103,6 +118,15 @@ def on_ranks(ranks, function, *arguments):
         done = finish(start(ranks, *words, module, function.__name__, box, cwd=folder))
         assert done.returncode == 0, done.stdout + done.stderr
         return pickle.loads(box.read_bytes())
+
+
+def wait_for_all():
+    """A barrier that sleeps, so that idle ranks leave the cores to the others."""
+    from mpi4py import MPI
+
+    request = MPI.COMM_WORLD.Ibarrier()
+    while not request.Test():
+        time.sleep(0.005)
 
 
 def results(directory):

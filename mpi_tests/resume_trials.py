@@ -11,7 +11,6 @@ import json
 import random
 import shutil
 import sys
-import time
 import warnings
 from collections import Counter
 from contextlib import contextmanager
@@ -23,7 +22,7 @@ import numpy as np
 from mpi4py import MPI
 
 from distflex import ResultWarning, run_job  # This starts PETSc, which all ranks must do together.
-from mpi_tests.harness import results
+from mpi_tests.harness import results, wait_for_all
 from tests import towers
 
 # What is solved. A trial takes one entry of each list.
@@ -215,15 +214,8 @@ def _carry_out(start, inputs, directory):
             job = inputs / "job.toml"
             status = run_job(job, directory=directory, resume=True, comm=comm).status
     comm.Free()
-    _wait_for_all()
+    wait_for_all()
     return status == "interrupted"
-
-
-def _wait_for_all():
-    """A barrier that sleeps, so that idle ranks leave the cores to the others."""
-    request = MPI.COMM_WORLD.Ibarrier()
-    while not request.Test():
-        time.sleep(0.005)
 
 
 def _phase():

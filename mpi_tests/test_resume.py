@@ -1,13 +1,15 @@
 """Every method resumes in mid-cycle, on the same number of ranks or another."""
 
+import warnings
+
 import numpy as np
 import pytest
 from mpi4py import MPI
 
-from distflex import solve
+from distflex import ResultWarning, solve
 from distflex._solvers.methods import METHODS
 from mpi_tests.cases import arguments, stop_at
-from mpi_tests.harness import on_ranks
+from mpi_tests.harness import on_ranks, wait_for_all
 from tests import dense
 from tests.dense import distance
 
@@ -37,13 +39,17 @@ def in_stages(given, directory, *stages):
             ending["callback"] = lambda p, seen=seen, told=told: seen.append(p.iteration) or told(p)
             result = solve(**given, **ending, comm=comm, directory=directory, resume=True)
         comm.Free()
+        wait_for_all()
     return (result.solution, result.history, seen[0]) if world.rank == 0 else None
 
 
 def all_ways():
     from distflex._run.storage import publish
 
+    # Only checkpoints are under test, and these two would take most of the time.
     publish._draw = lambda *_: []
+    publish.write_result = lambda *_: None
+    warnings.simplefilter("ignore", ResultWarning)
     found = {}
     early, late = {"callback": stop_at(11)}, {"callback": stop_at(24)}
     ways = {
