@@ -14,7 +14,7 @@ from .anomalies import find_anomalies
 from .borders import border_notes
 from .coarsening import describe_coarsening
 from .names import SECTOR_PREFIX
-from .outliers import list_outliers, listing_notes, unasked_warnings
+from .outliers import list_outliers, listing_notes, unasked_warnings, unblurred_warnings
 from .predictions import listed_field, predict, summarise_offsets
 from .solution import Solution, find_solution, reported_field
 from .summary import history, summarise
@@ -86,6 +86,7 @@ def conclude(inputs: Inputs, space: Space, pause: Callable[[str], None] | None) 
         outcome.outliers = list_outliers(inputs, predictions)
         summary["outliers"] = [line["observation"] for line in outcome.outliers]
         summary["notes"] += listing_notes(outcome.outliers)
+        summary["notes"] += unblurred_warnings(space)
         flags = inputs.plan.data.zeros() + inputs.observations.is_outlier
         outcome.fields["outlier"] = listed_field(inputs, flags)
     else:

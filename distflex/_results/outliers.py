@@ -8,6 +8,7 @@ import numpy as np
 from .._grid.dates import shown
 from .._job.data_fits import is_poisson
 from .._notes import WarningNote
+from .._parallel.random import noise
 from .._problem.inputs import Inputs
 from .._solvers.fits.outliers import KeptOutliers, find_gross_errors, outlier_warning
 from .._solvers.fits.passes import Passes
@@ -16,6 +17,10 @@ from .predictions import Predictions
 
 # A note names this many outliers. The files have all of them.
 _MOST_NAMED = 5
+# The cosine between e and AAᵀe is 1 with no blur, and passes this for a Gaussian blur whose sd is
+# under about half a pixel.
+_UNBLURRED_COSINE = 0.8
+_PROBE_SEED = 106
 
 
 def outlier_columns(inputs: Inputs) -> list[str]:
@@ -62,6 +67,31 @@ def listing_notes(lines: list[dict[str, Any]]) -> list[str]:
     if len(lines) > _MOST_NAMED:
         text += f"; and {len(lines) - _MOST_NAMED} more"
     return [f"The outliers are: {text}."]
+
+
+def unblurred_warnings(space: Space) -> list[str]:
+    """A warning if a sparse prior can fit each observation on its own. Collective.
+
+    That is so if the model is square and its rows are nearly orthogonal, as in denoising. AAᵀ then
+    leaves the direction of a random vector nearly as it is.
+    """
+    A = space.A
+    if space.problem.penalty is None or A.data.size != A.unknowns.size:
+        return []
+    signs = noise(A.data, _PROBE_SEED, signs=True)
+    with space.uncounted():
+        image = A.unwhitened("forward", A.unwhitened("adjoint", signs[:, None])).ravel()
+    sums = space.team.sums(along=signs @ image, squared=image @ image)
+    lengths = (A.data.size * sums["squared"]) ** 0.5
+    if not space.team.any(sums["along"] > _UNBLURRED_COSINE * lengths):
+        return []
+    return [
+        WarningNote(
+            "The model has little or no blur, so one wrong observation looks like a small real "
+            "feature. data.outliers may have left out good observations, and kept bad ones. Check "
+            "its list, or remove the key and make the bad observations NaN."
+        )
+    ]
 
 
 def unasked_warnings(inputs: Inputs, space: Space, predictions: Predictions) -> list[str]:

@@ -17,16 +17,16 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 from tests.dense import distance
 from tests.fits import Hourly
 
-SIZE = 40
+SIZE = 32
 PSF = gaussian(1.2)
 
 
 def tower_outliers() -> Iterator[list]:
-    """Five seeds for each row. The total is the sum of all the fluxes."""
+    """Three seeds for each row. The total is the sum of all the fluxes."""
     for observations, count, hours in [(24, 1, None), (200, 10, None), (200, 10, 6), (200, 0, 6)]:
         shifts = []
         missed = false = 0
-        for seed in range(5):
+        for seed in range(3):
             case = Hourly(observations, seed, spread=1.3, range_hours=hours)
             rng = np.random.default_rng(seed)
             bad = rng.choice(observations, count, replace=False)

@@ -58,6 +58,11 @@ STUCK_GAIN = 0.5
 NEAR_TARGET = 0.02
 # No solve is judged before this many iterations, in which λ comes down to the noise.
 FIRST_PATIENCE = 32
+# Outliers may keep this many screenings from the noise level. After that, σ is the likelier cause.
+SPOILED_SCREENINGS = 6
+# Total variation is screened at this fraction of the noise's norm. A good fit takes up about a
+# tenth of its square, and a smoother one would leave real edges in the residual.
+SCREENING_ETA = 0.95
 # With more outliers than this share of the observations, it is more likely that the model is wrong.
 MAX_OUTLIER_SHARE = 0.1
 
@@ -72,6 +77,7 @@ class Screening:
     screenings: int = 0  # the passes that have been scored
     is_convex: bool = True  # whether it is at step 2
     is_over: bool = False
+    doubts_sigma: bool = False  # whether a late screening still failed to reach the noise level
     excess: float = 0.0  # how much more than 1 each the suspects add to the next pass's ‖r‖²
     outliers: int = 0
 
@@ -155,6 +161,9 @@ class Outliers(DataFit):
             return
         weights = self._noise.weights / np.sqrt(1 + self._extra_variances)
         gaussian.noise = Noise(self._layout, weights, None, self._noise.offsets)
+        if gaussian.settings.method.primal_dual and not self.screening.doubts_sigma:
+            # Its full search for λ would start afresh in each pass. A plain target does here.
+            gaussian.settings = replace(gaussian.settings, guarded=False, eta=SCREENING_ETA)
         # Clean data have suspects too, and the rules already allow for those.
         by_chance = 2 * ndtr(-SUSPECT_SCORE) * self._observations * (SUSPECT_SCORE**2 - 1)
         gaussian.observations += round(max(self.screening.excess - by_chance, 0.0))
@@ -184,6 +193,8 @@ class Outliers(DataFit):
         is_settled = is_settled and least_suspect == SUSPECT_SCORE
         screening.outliers = int(self._team.sum([np.sum(scores > self._limit)])[0])
         screening.screenings += 1
+        if screening.screenings > SPOILED_SCREENINGS and not answer.space.has_converged:
+            screening.doubts_sigma = True
         is_done = is_settled and not (screening.is_convex and screening.outliers)
         screening.is_over = is_done or screening.screenings >= MAX_SCREENINGS
         if not screening.is_over:

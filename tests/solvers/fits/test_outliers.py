@@ -113,3 +113,10 @@ def test_without_the_key_a_fixed_prior_gets_the_warning():
     with pytest.warns(ResultWarning) as caught:
         solve(**case.arguments(relative_sigma=0.4))
     assert any("data.outliers = true" in str(warning.message) for warning in caught)
+
+
+def test_denoising_gets_a_warning_that_outliers_cannot_be_told_from_features():
+    rng = np.random.default_rng(0)
+    b = points(50, 4, rng) + 0.01 * rng.standard_normal(50)
+    with pytest.warns(ResultWarning, match="little or no blur"):
+        solve(np.eye(50), b, sigma=0.01, sparse=True, data=OUTLIERS)
