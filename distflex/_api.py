@@ -78,7 +78,7 @@ def solve(
         The model: a NumPy array, a SciPy sparse matrix, a SciPy, PyLops or PyLops-MPI operator,
         or a PETSc Mat. It may also be the table [model], such as
         ``{"psf": psf, "boundary": "zero"}`` for a blur.
-    b : vector
+    b : vector, image or file name
         The data. NaN marks a missing observation.
     sigma : float, vector or "estimate", optional
         The standard deviation of the noise. Error bars need it, and so does the default choice of
