@@ -23,7 +23,7 @@ SPARE_GROUPS = 4
 SET_GROWTH = 2.5
 SPARE_ENTRIES = 200
 # Otherwise a column costs two products. An iteration then adds about this many, so that it is short
-# enough for signals to be heard in time.
+# enough for Ctrl-C or a time limit to stop the run promptly.
 COSTLY_COLUMNS = 40
 
 # The subproblem is solved to this fraction of the highest score's excess over λ, since more

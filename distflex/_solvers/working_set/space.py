@@ -3,7 +3,8 @@
     From          To            When
     the start     sets          columns are cheap, the groups are small, and there is no smooth part
     the start     reweighting   otherwise
-    sets          reweighting   the support outgrows a set (or to proximal, if it has reweighted)
+    sets          reweighting   the support outgrows a set, and the run has not reweighted yet
+    sets          proximal      the support outgrows a set, and the run has reweighted before
     reweighting   proximal      `lo-cir` has settled, or has overruled σ
     proximal      sets          the support is small, and its columns would cost fewer products than
                                 the run has used so far. Never, once sets have been ruled out.
