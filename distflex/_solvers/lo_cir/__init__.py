@@ -11,7 +11,8 @@ The symbols
 -----------
     m    the number of observations
     r    the residual b − Ax. Its norm is the *misfit*.
-    g    the *gradient* Aᵀr: the direction in which the misfit falls fastest
+    g    Aᵀr, the direction in which the misfit falls fastest. This package calls it the *gradient*
+         for short, though it is minus the gradient of ½‖r‖².
     τ    a small number that rounds off the corner of P at zero. It falls as the steps shrink.
     W²   the diagonal weights with ∇P(x) = W²x. For the ℓ1 norm they are 1/√(x² + τ²).
     Δ    the last step

@@ -2,8 +2,8 @@
 
 A high λ keeps only the strongest entries of x, and weaker ones join as it falls. The other way does
 not work: after too small a λ, x is full of noise, which reweighting removes only slowly. So there
-is a *floor* under λ. It starts at a tenth of λ_max, the λ that makes x zero, and comes down a
-little in each iteration. What λ is, given the floor, depends on the job's `sparse.lambda`:
+is a *floor* under λ. It starts at a tenth of λ_max, the λ that makes x zero, and falls by up
+to 70% in each iteration. What λ is, given the floor, depends on the job's `sparse.lambda`:
 
     a number                   `Continuation`, here. λ is that number from the start. The floor
                                only enters the preconditioner, which holds small entries back.
@@ -37,10 +37,12 @@ from .iterate import Iterate
 
 # The floor starts at this fraction of λ_max. Above it, x has too few entries to be of use.
 FIRST_FLOOR = 0.1
+# The *coherence* says how alike A's columns are: 1 if they are orthogonal, and tens for a blur.
 # An iteration multiplies the floor by exp(−DESCENT_SPEED/√coherence). Where columns are alike,
 # the iterate needs longer to tell which of them carry the signal, and λ must wait for it.
 DESCENT_SPEED = 1.2
-# The floor stays above this fraction of √coherence times the λ that the iterate has caught up with.
+# While λ falls, x lags: it is about the minimiser for some higher λ (`_lambda_reached`). The floor
+# stays above that λ times LEAD·√coherence, so that it does not run too far ahead of x.
 LEAD = 0.09
 # Whatever holds the floor back, it falls by at least this factor, so that the descent ends.
 SLOWEST_DESCENT = 0.98

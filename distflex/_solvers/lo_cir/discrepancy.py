@@ -101,8 +101,9 @@ class SuspectPoint:
 class LowerLambdaTrial:
     """Decides whether σ is too small, while the misfit is above the target.
 
-    1. Suspect σ when even the largest entry of the gradient is below what noise gives a typical
-       one. No unknown then has signal left to fit. Remember this λ and misfit.
+    1. If r were pure noise, each |g|/√D would be about ‖r‖/√m, and the largest several times
+       that. So if even the largest is below ‖r‖/√m, x has already fitted some noise. Suspect σ
+       then, and remember this λ and misfit.
     2. Let λ fall to a third of that, and hold it there for ten iterations.
     3. If the misfit falls by a fifth, it did hold signal: drop the suspicion, and go on down.
        If not, it was noise: raise the target to just above the remembered misfit.

@@ -9,9 +9,9 @@ score passes λ. In each iteration:
 1. Fit a distribution to the bulk of the scores, most of which hold no source. A squared score is
    near a scaled χ², so its cube root is near normal (Wilson and Hilferty, 1931,
    https://doi.org/10.1073/pnas.17.12.684). The median and the 90th centile fix that normal.
-2. Set λ to the score that, on average, 0.002 groups would pass by chance, plus 2% of the groups
-   found so far. So the first source needs strong evidence and further ones less, as when a false
-   discovery rate is controlled.
+2. Decide how many false sources to allow, on average: 0.002, plus 0.02 for each source found so
+   far. Set λ so that, by the fitted distribution, that many groups would score above it by chance.
+   The first source thus needs strong evidence, and further ones less.
 3. Lower the penalty on the groups that have passed, to reduce their bias. A source seldom scores
    more than 2λ, so a plain norm would take half of it away. This is the penalty's `debiasing`.
 """
@@ -152,7 +152,11 @@ class Threshold(Continuation):
         return max(normal**1.5, LEAST_OVER_MEDIAN * median)
 
     def _local_found(self) -> float:
-        """A group counts as found by degrees, and by half when its term in the penalty is 1/κ."""
+        """This rank's number of sources found. The count is smooth, so that λ does not jump.
+
+        A group whose term in the penalty is t adds (κt)²/(1 + (κt)²), where κ is the debiasing.
+        That is near 0 for a group that has died away, and near 1 for a clear source.
+        """
         p = self.iterate.penalty.p
         factors = (self.descent.debiasing * self.group_weights / p) ** 2
         squared_terms = (factors * self._groups.squares(self.iterate.x) ** p)[self._groups.owned]
