@@ -158,7 +158,8 @@ def _favours_few_products(job: Job) -> bool:
     if not job["sparse.total_variation"] or job["model.psf"] is not None:
         return False
     if job["sparse.lambda"] is None:
-        return job["data.sigma"] is not None or is_poisson(job)
+        # An example knows its own noise.
+        return job["data.sigma"] is not None or is_poisson(job) or job.example is not None
     return job["sparse.lambda"] in ("discrepancy", "secant")
 
 

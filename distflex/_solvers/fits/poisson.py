@@ -16,6 +16,9 @@ Choosing λ or α
     Means below the least variance have no part in the deviance.
     Once that number stands still, λ and α are held, and only the variances go on changing.
 
+    Where faint pixels lie beside bright ones, ‖r‖² can settle while the deviance is still too high.
+    λ is then lowered until the deviance has its expected value, or no longer falls.
+
     A penalty also takes counts away. So if a rule chose λ, x is scaled at the end, until the fitted
     means add up to the counts. That is the most likely scale.
 
@@ -57,6 +60,10 @@ DEVIANCE_TOLERANCE = 0.5
 EXCESS_DEVIATIONS = 5
 # ... if it is also this multiple of it. A small excess does no harm, however sure it is.
 EXCESS_RATIO = 1.2
+# While the deviance is that high, λ is multiplied by this, as long as the last such step brought
+# the deviance below FALLING_DEVIANCE of what it was.
+LAMBDA_FACTOR = 0.4
+FALLING_DEVIANCE = 0.8
 
 
 @dataclass
@@ -68,6 +75,7 @@ class CountsProgress:
     held_alpha: float = 0.0
     deviance: float = 0.0
     expected_deviance: float = 0.0
+    deviance_before: float = 0.0  # when λ was last lowered, if it has been
     scale: float = 1.0  # the last factor on the accepted answer
 
 
@@ -126,7 +134,9 @@ class Poisson(DataFit):
         is_steady = abs(in_hindsight - progress.effective_observations) <= allowed
         has_no_rule = answer.space.settings.rule is None
         is_rule_settled = progress.has_variances and (has_no_rule or is_steady)
-        if is_rule_settled and change <= VARIANCE_TOLERANCE**2 * dispersion * effective:
+        is_settled = is_rule_settled and change <= VARIANCE_TOLERANCE**2 * dispersion * effective
+        is_too_smooth = is_settled and self._is_lambda_too_high()
+        if is_settled and not is_too_smooth:
             progress.scale = self._likeliest_scale(answer)
             return True
 
@@ -135,6 +145,9 @@ class Poisson(DataFit):
             agreed = self._team.maxima(lam=state.lam, alpha=state.alpha)
             progress.held_lambda = agreed["lam"]
             progress.held_alpha = agreed["alpha"]
+            if is_too_smooth:
+                progress.held_lambda *= LAMBDA_FACTOR
+                progress.deviance_before = progress.deviance
         else:
             progress.effective_observations = effective
         self._variances[:] = variances
@@ -157,6 +170,13 @@ class Poisson(DataFit):
             return max(self._total(unbiased), 1.0)
         misfit = self._total(np.where(is_bright, residual**2 / variances, unbiased))
         return max(misfit - (progress.deviance - progress.expected_deviance), 1.0)
+
+    def _is_lambda_too_high(self) -> bool:
+        progress = self._progress
+        if self._job_settings.lam != "discrepancy" or not self._fits_badly():
+            return False
+        before = progress.deviance_before
+        return not before or progress.deviance < FALLING_DEVIANCE * before
 
     def _fits_badly(self) -> bool:
         expected = self._progress.expected_deviance

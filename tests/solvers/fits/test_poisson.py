@@ -39,10 +39,11 @@ def test_a_smooth_prior_is_kept_positive(method):
     assert distance(found.solution, expected) < 2e-3
 
 
-def test_a_dark_field_beats_richardson_lucy_and_keeps_its_counts():
+@pytest.mark.parametrize("peak", [10, 10_000])
+def test_a_dark_field_beats_richardson_lucy_and_keeps_its_counts(peak):
     A = gaussian_blur((20, 20), 1.2)
     truth = np.zeros((20, 20))
-    truth[5:14, 6:15] = 10
+    truth[5:14, 6:15] = peak
     counts = np.random.default_rng(1).poisson(A @ truth.ravel()).astype(float)
     found = solve(A, counts, data=POISSON, grid={"shape": (20, 20)})
     assert found.status == "converged" and found.warnings == []
