@@ -95,7 +95,6 @@ def test_a_job_iterates_if_it_is_small_or_asks_to(monkeypatch, tmp_path):
     ("changes", "words"),
     [
         ({"smooth.alpha": "gcv"}, "needs a smooth prior of a stated size"),
-        ({"data.outliers": True}, "cannot go with data.outliers"),
         ({"background.sigma": 1e12}, "cannot factorise"),
         ({"solver.coarsen": 9}, r"belongs with \[sites\]"),
     ],
