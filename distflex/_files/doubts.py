@@ -320,7 +320,8 @@ def doubt_shares(array: LabelledArray) -> None:
             continue
         with suppress(InputError):
             values = other.numbers()
-            if np.all((values >= 0) & (values <= 1) | np.isnan(values)) and (values % 1 > 0).any():
+            are_fractions = np.all((values >= 0) & (values <= 1) | np.isnan(values))
+            if are_fractions and (values > 0).any() and (values < 1).any():
                 reason = (
                     "It may give the fraction of each cell in its region, but each cell counted "
                     "whole. A map or column of fractions can be named as one region."

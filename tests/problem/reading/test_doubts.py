@@ -132,8 +132,9 @@ def test_what_else_a_prior_says(tower, kind, word, attrs, more):
     assert tower.read(kind, keys=keys, lines=tower.remedy(warning)).warnings == []
 
 
-def test_shares_beside_the_labels_of_regions(tower):
-    columns = {"lat": t.CELLS[:, 0], "lon": t.CELLS[:, 1], "region": "A", "share": 0.5}
+@pytest.mark.parametrize("share", [0.5, np.arange(len(t.CELLS)) % 2], ids=["half", "all or none"])
+def test_shares_beside_the_labels_of_regions(tower, share):
+    columns = {"lat": t.CELLS[:, 0], "lon": t.CELLS[:, 1], "region": "A", "share": share}
     pd.DataFrame(columns).to_csv("regions.csv", index=False)
     [warning] = tower.read(keys={"output.regions": "regions.csv"}).warnings
     assert "share" in warning
