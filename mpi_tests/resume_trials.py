@@ -107,7 +107,9 @@ def draw_trial(seed, most_ranks):
     problem = rng.choice(PRIORS) | rng.choice(ERRORS) | {"grid.step": "day"}
     # Successive seeds stop their first start in successive phases, and so must reach them.
     first_phase = PHASES[seed % len(PHASES)]
-    if first_phase == "fit" and not _CANNOT_BE_FITTED & problem.keys():
+    if first_phase == "fit":
+        problem = {key: value for key, value in problem.items() if key not in _CANNOT_BE_FITTED}
+        problem.pop("smooth.relative_sigma", None)  # This gives the job's own value back.
         problem.setdefault("fit.parameters", ["data.sigma"])
     # Every other round of the phases takes the direct route, where the problem allows it.
     if seed // len(PHASES) % 2 and not _NEED_ITERATIONS & problem.keys():

@@ -49,6 +49,8 @@ def build(comm):
         eval(ACTION)
     return PETSc.Mat().createPython(mat.getSizes(), Context(mat, last), comm=comm)
 """
+# Products with A before the iterations: one tests the adjoint, and four check the scale.
+SET_UP = 5
 FLAGS = sets("model.strips=false", "model.factory=acting:build", "output.regions=regions.csv")
 FLAGS += sets("solver.max_iterations=20", "solver.stop_early=false")
 
@@ -75,7 +77,7 @@ def assert_resumes(job, directory):
 
 @pytest.mark.parametrize(
     ("name", "product", "iterations"),
-    [("SIGUSR1", 8, 7), ("SIGTERM", 0, 0), ("SIGINT", 26, 20)],
+    [("SIGUSR1", SET_UP + 7, 7), ("SIGTERM", 0, 0), ("SIGINT", SET_UP + 25, 20)],
     ids=["iterating", "loading", "totals"],
 )
 def test_a_signal_to_one_rank_stops_all(job, tmp_path, name, product, iterations):
@@ -95,7 +97,7 @@ def test_a_signal_to_the_launcher_stops_all(job, tmp_path, name):
     if IS_OPEN_MPI and name != "SIGUSR1":
         pytest.skip("Open MPI's launcher kills the ranks after a second")
     flag = tmp_path / "flag"
-    env = {"ACTION": f"pathlib.Path('{flag}').touch()", "AT": "4", "DELAY": "0.3"}
+    env = {"ACTION": f"pathlib.Path('{flag}').touch()", "AT": str(SET_UP + 3), "DELAY": "0.3"}
     process = start(3, "-m", "distflex.run", job, *FLAGS, "--output", tmp_path, env=env)
     deadline = time.monotonic() + 100
     while not flag.exists() and process.poll() is None and time.monotonic() < deadline:
@@ -115,7 +117,7 @@ def test_the_time_limit_stops_a_run_that_would_outlast_it(job, tmp_path):
     assert_resumes(job, tmp_path)
 
 
-@pytest.mark.parametrize("product", [0, 6], ids=["loading", "iterating"])
+@pytest.mark.parametrize("product", [0, SET_UP + 5], ids=["loading", "iterating"])
 def test_an_exception_on_the_last_rank_ends_the_job(job, tmp_path, product):
     env = {"ACTION": "1 / 0", "AT": str(product)}
     done = command(3, job, *FLAGS, "--output", tmp_path, env=env, status=1)

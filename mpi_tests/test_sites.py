@@ -150,7 +150,8 @@ def interrupted():
 def test_a_long_phase_survives_interruptions(name):
     (expected, first), (fields, summary), stops = on_ranks(2, interrupted)[name]
     assert stops >= 1
-    for key in expected.keys() - {"fitted_prior"}:
+    assert np.array_equal(fields["background"], expected["background"])
+    for key in expected.keys() - {"fitted_prior", "background"}:
         assert distance(fields[key], expected[key]) < 1e-4, key
     assert summary["totals"]["east"] == pytest.approx(first["totals"]["east"], rel=1e-3)
     for key, fit in first.get("fit", {}).items():

@@ -8,7 +8,7 @@ import pytest
 
 from mpi_tests.cases import write_job
 from mpi_tests.harness import command, finish, results, sets, start
-from mpi_tests.test_interruptions import FACTORY
+from mpi_tests.test_interruptions import FACTORY, SET_UP
 
 FLAGS = sets("model.strips=false", "model.factory=acting:build", "output.checkpoint_every=4")
 FLAGS += sets("solver.max_iterations=12", "solver.stop_early=false")
@@ -25,7 +25,7 @@ def job(tmp_path_factory):
 
 
 def run(job, folder, action, *flags, status):
-    env = {"ACTION": action, "AT": "8"}
+    env = {"ACTION": action, "AT": str(SET_UP + 7)}
     return command(2, job, *FLAGS, "--output", folder, *flags, env=env, status=status)
 
 
@@ -46,14 +46,14 @@ def test_a_frozen_rank_ends_the_job_and_slow_work_does_not(job, tmp_path):
 
 def test_a_product_that_never_returns_ends_the_job(job, tmp_path):
     flags = [job, *FLAGS, "--output", tmp_path, "--stall-time", "1"]
-    done = command(0, *flags, env={"ACTION": "time.sleep(999)", "AT": "3"}, status=75)
+    done = command(0, *flags, env={"ACTION": "time.sleep(999)", "AT": str(SET_UP + 2)}, status=75)
     assert "stalled" in done.stderr and "no checkpoint yet" in done.stderr
 
 
 def test_the_time_limit_holds_with_a_frozen_rank(job, tmp_path):
     flags = [job, *FLAGS, "--output", tmp_path, "--max-time", "20"]
     # The other rank sleeps, where it would otherwise spin and waste a core.
-    env = {"ACTION": FREEZE, "AT": "3", "IDLE": "999"}
+    env = {"ACTION": FREEZE, "AT": str(SET_UP + 2), "IDLE": "999"}
     began = time.monotonic()
     done = finish(start(2, "-m", "distflex.run", *flags, env=env), timeout=100)
     assert done.returncode == 75 and time.monotonic() - began < 60, done.stderr

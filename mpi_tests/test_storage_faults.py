@@ -146,7 +146,7 @@ def trials():
     found["moved"] = attempt(
         "output.truth=data.npz:truth", "output.checkpoint_every=3", job="moved/job.toml"
     )
-    found["finished"] = refusal()
+    found["finished"] = refusal("output.truth=data.npz:truth")  # It asks nothing new.
     found["finished, changed"] = refusal(CHANGES["data.sigma"])
 
     full = type("Full", (files.PatientFile, FullDisk), {})

@@ -154,6 +154,10 @@ class Outliers(DataFit):
         """For each of this rank's observations. None is one until the screening is over."""
         return self.screening.is_over & (self._scores > self._limit)
 
+    @property
+    def _are_too_many(self) -> bool:
+        return self.screening.outliers > max(MAX_OUTLIER_SHARE * self._observations, 2)
+
     def prepare(self, gaussian: GaussianProblem) -> None:
         if self.screening.is_over:
             gaussian.starts_warm = False
@@ -210,7 +214,7 @@ class Outliers(DataFit):
         if not outliers:
             return []
         text = f"Outliers were left out: {outliers} of {self._observations} observations."
-        if outliers <= max(MAX_OUTLIER_SHARE * self._observations, 2):
+        if not self._are_too_many:
             return [text]
         return [WarningNote(f"{text} That is too many for chance errors: check the model and σ.")]
 
@@ -261,6 +265,9 @@ class KeptOutliers(Outliers):
 
     The discrepancy principle would lower λ until the outliers were fitted, and all the noise with
     them. So λ comes from step 4, and one more pass fits all the observations at that λ.
+
+    If too many observations look like outliers, σ or the model is the likelier fault. The last pass
+    is then the job's own problem, whose solver judges σ as usual.
     """
 
     def __init__(self, state: State, noise: Noise, leave_out: LeaveOut) -> None:
@@ -269,6 +276,9 @@ class KeptOutliers(Outliers):
 
     def prepare(self, gaussian: GaussianProblem) -> None:
         choice = self._choice
+        if self.screening.is_over and self._are_too_many:
+            gaussian.starts_warm = False
+            return
         if not choice.is_made:
             super().prepare(gaussian)
             return
@@ -281,7 +291,7 @@ class KeptOutliers(Outliers):
         choice = self._choice
         if not self.screening.is_over:
             return super().review(answer)
-        if choice.is_made or not self.screening.outliers:
+        if choice.is_made or not self.screening.outliers or self._are_too_many:
             return True
         state = answer.space.state
         misfit = self._team.norm(self._noise.whiten(answer.residual()))
@@ -291,7 +301,7 @@ class KeptOutliers(Outliers):
         return False
 
     def notes(self) -> list[str]:
-        if not self.screening.is_over or not self.screening.outliers:
+        if not self.screening.is_over or not self.screening.outliers or self._are_too_many:
             return []
         text = outlier_warning(self.screening.outliers, self._observations)
         return [WarningNote(f"The regularisation was chosen without the outliers. {text}")]
