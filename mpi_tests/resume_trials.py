@@ -72,7 +72,11 @@ LIMITS = {
 PHASES = ("loading", "fit", "iterations", "totals", "map")
 _CANNOT_BE_FITTED = {"smooth.alpha", "smooth.geometric_sigma"}
 _NEED_ITERATIONS = {"smooth.alpha", "sparse.lambda"}
-_TO_REACH = {"totals": {"output.regions": "regions.csv"}, "map": {"output.sd": True}}
+_TO_REACH = {
+    "fit": {"solver.max_iterations": None},  # With outliers, some solves come before the fit.
+    "totals": {"output.regions": "regions.csv"},
+    "map": {"output.sd": True},
+}
 
 # Entries of the summary that say how a run got to its answer, or that other entries cover.
 _OF_THE_WAY = {
@@ -107,9 +111,7 @@ def draw_trial(seed, most_ranks):
     problem = rng.choice(PRIORS) | rng.choice(ERRORS) | {"grid.step": "day"}
     # Successive seeds stop their first start in successive phases, and so must reach them.
     first_phase = PHASES[seed % len(PHASES)]
-    if first_phase == "fit":
-        problem = {key: value for key, value in problem.items() if key not in _CANNOT_BE_FITTED}
-        problem.pop("smooth.relative_sigma", None)  # This gives the job's own value back.
+    if first_phase == "fit" and not _CANNOT_BE_FITTED & problem.keys():
         problem.setdefault("fit.parameters", ["data.sigma"])
     # Every other round of the phases takes the direct route, where the problem allows it.
     if seed // len(PHASES) % 2 and not _NEED_ITERATIONS & problem.keys():
