@@ -17,7 +17,7 @@ from .._results.posterior.directions import FEW_OBSERVATIONS
 from .._results.uncertainty import wants_map
 from .._solvers.direct.space import DIRECT, MOST_ROWS
 from .fitting import term_parameters
-from .forecast import count_totals, forecast
+from .forecast import count_periods, count_totals, forecast
 
 # Each of these keys is about the iterations, so a job that sets one means to iterate.
 _KEYS_OF_ITERATIONS = (
@@ -150,7 +150,9 @@ def _iterative_products(found: Survey) -> float:
     observations = found.plan.data.size
     iterations = observations**0.5
     sums = count_totals(found)
-    directions = _DIRECTIONS_OF_A_TOTAL * iterations * sums
+    # The totals of a region's sectors are found in nearly the same directions as their sum.
+    distinct_sums = 0 if found.regions is None else len(found.regions.names) * count_periods(found)
+    directions = _DIRECTIONS_OF_A_TOTAL * iterations * distinct_sums
     if wants_map(found):
         directions += FEW_OBSERVATIONS
     if observations <= FEW_OBSERVATIONS:
